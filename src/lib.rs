@@ -1,0 +1,18 @@
+//! Weight-only quantization for LLM serving.
+
+#![deny(missing_docs, clippy::undocumented_unsafe_blocks)]
+
+mod batch;
+pub mod cpu;
+mod element;
+#[cfg(feature = "encode")]
+pub mod encode;
+mod error;
+pub mod format;
+mod memory;
+
+pub use batch::Batch;
+pub use element::{Element, FloatType};
+pub use error::{Error, ErrorKind, Result};
+pub use format::{Codebook, PackedLayer};
+pub use half;

@@ -1,0 +1,54 @@
+//! `--device` and `--kernel`.
+
+use anyhow::{Result, bail};
+use watersic::PackedLayer;
+use watersic::cpu::{CpuLayer, Kernel};
+
+#[derive(Clone, Copy)]
+pub enum Device {
+    Cpu,
+    Cuda(usize),
+}
+
+#[derive(clap::Args)]
+pub struct DeviceArgs {
+    /// cpu, cuda or cuda:INDEX
+    #[arg(long, default_value = "cpu", value_parser = parse_device)]
+    pub device: Device,
+    /// The CPU kernel: avx512, avx2, portable or reference [default: the fastest that runs here]
+    #[arg(long)]
+    pub kernel: Option<Kernel>,
+}
+
+fn parse_device(text: &str) -> Result<Device, String> {
+    let index = || text.strip_prefix("cuda:")?.parse().ok();
+    match text {
+        "cpu" => Ok(Device::Cpu),
+        "cuda" => Ok(Device::Cuda(0)),
+        _ => index().map(Device::Cuda).ok_or_else(|| "use cpu, cuda or cuda:INDEX".into()),
+    }
+}
+
+impl DeviceArgs {
+    pub fn cpu_layer(&self, layer: &PackedLayer) -> watersic::Result<CpuLayer> {
+        self.kernel.map_or_else(|| CpuLayer::new(layer), |kernel| CpuLayer::with_kernel(layer, kernel))
+    }
+
+    /// The product, and the name of the kernel that made it.
+    pub fn matmul(&self, layer: &PackedLayer, x: &[f32], bias: Option<&[f32]>) -> Result<(Vec<f32>, String)> {
+        let mut y = Vec::new();
+        let outputs = x.len() / layer.in_features() * layer.out_features();
+        if y.try_reserve_exact(outputs).is_err() {
+            bail!("`y` needs {:.2} GB of memory, which the system refused", 4e-9 * outputs as f64);
+        }
+        y.resize(outputs, 0.0);
+        match self.device {
+            Device::Cpu => {
+                let layer = self.cpu_layer(layer)?;
+                layer.matmul(x, bias, &mut y)?;
+                Ok((y, layer.kernel().to_string()))
+            }
+            Device::Cuda(index) => bail!("cuda:{index}: this build has no GPU backend: install with `--features cuda`"),
+        }
+    }
+}

@@ -1,0 +1,105 @@
+//! `watersic inspect`: verifies every checksum, and lists what is stored.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::path::PathBuf;
+
+use anyhow::Result;
+use serde::Serialize;
+use watersic::Codebook;
+use watersic::format::PackedFile;
+
+use crate::output::{self, Output};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Packed weights
+    input: PathBuf,
+}
+
+#[derive(Default, Serialize)]
+struct Contents {
+    /// Over the packed layers.
+    bits_per_weight: f64,
+    packed_bytes: u64,
+    dense_bytes: u64,
+    file_bytes: u64,
+    layers: Vec<Layer>,
+    tensors: Vec<Dense>,
+}
+
+#[derive(Serialize)]
+struct Layer {
+    name: String,
+    shape: [usize; 2],
+    codebook: Codebook,
+    bits_per_weight: f64,
+    bytes: usize,
+    /// How many channels have each width.
+    widths: BTreeMap<u8, usize>,
+}
+
+#[derive(Serialize)]
+struct Dense {
+    name: String,
+    shape: Vec<usize>,
+    bytes: usize,
+}
+
+pub fn run(args: &Args, output: Output) -> Result<()> {
+    let contents = read(std::slice::from_ref(&args.input))?;
+    output.report(&contents, || describe(&contents))
+}
+
+fn read(paths: &[PathBuf]) -> Result<Contents> {
+    let mut contents = Contents::default();
+    for path in paths {
+        let file = PackedFile::open(path)?;
+        contents.file_bytes += fs::metadata(path)?.len();
+        for name in file.layer_names() {
+            let layer = file.layer(name)?;
+            let mut widths = BTreeMap::new();
+            layer.channel_widths().into_iter().for_each(|width| *widths.entry(width).or_default() += 1);
+            contents.layers.push(Layer {
+                name: name.into(),
+                shape: [layer.out_features(), layer.in_features()],
+                codebook: layer.codebook(),
+                bits_per_weight: layer.bits_per_weight(),
+                bytes: layer.as_bytes().len(),
+                widths,
+            });
+        }
+        for name in file.tensor_names() {
+            let tensor = file.tensor(name)?;
+            contents.tensors.push(Dense {
+                name: name.into(),
+                shape: tensor.shape().into(),
+                bytes: tensor.as_bytes().len(),
+            });
+        }
+    }
+    contents.packed_bytes = contents.layers.iter().map(|layer| layer.bytes as u64).sum();
+    contents.dense_bytes = contents.tensors.iter().map(|tensor| tensor.bytes as u64).sum();
+    let weights: usize = contents.layers.iter().map(|layer| layer.shape[0] * layer.shape[1]).sum();
+    contents.bits_per_weight = 8.0 * contents.packed_bytes as f64 / weights.max(1) as f64;
+    Ok(contents)
+}
+
+fn describe(contents: &Contents) -> String {
+    let rows = contents.layers.iter().map(|layer| {
+        let widths: Vec<String> = layer.widths.iter().map(|(width, count)| format!("{width}:{count}")).collect();
+        let (shape, bits) =
+            (format!("{} x {}", layer.shape[0], layer.shape[1]), format!("{:.3}", layer.bits_per_weight));
+        vec![layer.name.clone(), shape, layer.codebook.to_string(), bits, widths.join(" ")]
+    });
+    format!(
+        "{}{} packed layers: {} at {:.3} bits per weight\n{} dense tensors: {}\nin all {}; every checksum is right",
+        output::table(&["layer", "N x K", "codebook", "bits", "width:channels"], rows),
+        contents.layers.len(),
+        output::size(contents.packed_bytes),
+        contents.bits_per_weight,
+        contents.tensors.len(),
+        output::size(contents.dense_bytes),
+        output::size(contents.file_bytes),
+    )
+}

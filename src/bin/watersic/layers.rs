@@ -1,0 +1,228 @@
+//! The commands that work on a file of layers.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::time::Instant;
+
+use anyhow::{Context, Result, bail, ensure};
+use serde::Serialize;
+use serde_json::json;
+use watersic::encode::{self, LayerFile, Options, Report};
+use watersic::format::{FileWriter, PackedFile, Tensor, TensorFile};
+use watersic::half::{bf16, f16};
+use watersic::{Codebook, Element, FloatType, PackedLayer};
+
+use crate::device::DeviceArgs;
+use crate::output::{self, Output};
+
+#[derive(clap::Args)]
+pub struct QuantizeArgs {
+    /// A safetensors file with NAME.weight and NAME.covariance or NAME.activations
+    pub input: PathBuf,
+    /// Stored bits per weight, from 1 to 8, with every scale counted
+    #[arg(long, default_value_t = 4.0, value_parser = parse_bits, allow_negative_numbers = true)]
+    pub bits: f64,
+    /// trellis (less error) or int (cheaper to decode)
+    #[arg(long, default_value_t)]
+    pub codebook: Codebook,
+    /// Where to write the result
+    #[arg(short, long)]
+    pub output: PathBuf,
+    /// For a file of layers: do not measure each layer's distortion and gap, which is slow when K is large
+    #[arg(long)]
+    no_measure: bool,
+}
+
+#[derive(clap::Args)]
+pub struct DequantizeArgs {
+    /// Packed weights
+    pub input: PathBuf,
+    /// Where to write the result
+    #[arg(short, long)]
+    pub output: PathBuf,
+}
+
+#[derive(clap::Args)]
+pub struct MatmulArgs {
+    /// A packed file
+    packed: PathBuf,
+    /// The layer's name. Its NAME.bias is added if the file has one
+    #[arg(long)]
+    layer: String,
+    /// A safetensors file with the activations `x`, [M, K]
+    #[arg(long)]
+    input: PathBuf,
+    /// Where to write `y`, [M, N]
+    #[arg(short, long)]
+    output: PathBuf,
+    /// The type of `y`
+    #[arg(long, default_value = "f32")]
+    dtype: Dtype,
+    #[command(flatten)]
+    device: DeviceArgs,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Dtype {
+    F32,
+    F16,
+    Bf16,
+}
+
+pub fn parse_bits(text: &str) -> Result<f64, String> {
+    text.parse().ok().filter(|bits| (1.0..=8.0).contains(bits)).ok_or_else(|| "give a number from 1 to 8".into())
+}
+
+#[derive(Serialize)]
+struct QuantizedLayer {
+    name: String,
+    shape: [usize; 2],
+    /// Stands in for the measurements when they are skipped.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    bits_per_weight: Option<f64>,
+    #[serde(flatten)]
+    measured: Option<Report>,
+    /// Encoding alone.
+    seconds: f64,
+    warnings: Vec<String>,
+}
+
+impl QuantizedLayer {
+    fn row(&self) -> Vec<String> {
+        let cell = |value: Option<String>| value.unwrap_or_else(|| "-".into());
+        let bits = self.measured.map(|report| report.bits_per_weight).or(self.bits_per_weight);
+        vec![
+            self.name.clone(),
+            format!("{} x {}", self.shape[0], self.shape[1]),
+            cell(bits.map(|bits| format!("{bits:.3}"))),
+            cell(self.measured.map(|report| format!("{:.3e}", report.distortion))),
+            cell(self.measured.map(|report| format!("{:.2}%", 100.0 * report.relative_error))),
+            cell(self.measured.and_then(|report| report.gap).map(|gap| format!("{gap:.3}"))),
+        ]
+    }
+}
+
+pub fn quantize(args: &QuantizeArgs, output: Output) -> Result<()> {
+    let file = LayerFile::open(&args.input)?;
+    ensure_writable(&args.output, &[&args.input])?;
+    let mut writer = FileWriter::new();
+    for (name, tensor) in file.other_tensors() {
+        if name.ends_with(".weight") && tensor.shape().len() == 2 {
+            output::notice(format_args!("warning: `{name}` has no covariance or activations, and stays dense"));
+        }
+        writer.add_tensor(name, tensor)?;
+    }
+
+    let weights: usize = file.layers().map(|(_, (n, k))| n * k).sum();
+    let bar = output::progress_bar(weights as u64);
+    let (mut layers, mut packed_bytes) = (Vec::new(), 0);
+    for (name, (n, k)) in file.layers() {
+        bar.set_message(name.to_owned());
+        let (layer, summary) = quantize_layer(&file, name, args)?;
+        for warning in &summary.warnings {
+            bar.suspend(|| output::notice(format_args!("warning: {name}: {warning}")));
+        }
+        writer.add_layer(name, &layer)?;
+        packed_bytes += layer.as_bytes().len();
+        layers.push(summary);
+        bar.inc((n * k) as u64);
+    }
+    drop(bar);
+    writer.save_packed(&args.output)?;
+
+    let file_bytes = fs::metadata(&args.output)?.len();
+    let bits = 8.0 * packed_bytes as f64 / weights as f64;
+    let gaps: Vec<f64> = layers.iter().filter_map(|layer| layer.measured?.gap).collect();
+    let mean_gap = (!gaps.is_empty()).then(|| gaps.iter().sum::<f64>() / gaps.len() as f64);
+    let report = json!({
+        "codebook": args.codebook, "bits_per_weight": bits, "mean_gap": mean_gap, "file_bytes": file_bytes, "layers": layers,
+    });
+    output.report(&report, || {
+        let header = ["layer", "N x K", "bits", "distortion", "output error", "gap"];
+        let gap = mean_gap.map_or(String::new(), |gap| format!(", a mean of {gap:.3} bit from the limit"));
+        let table = output::table(&header, layers.iter().map(QuantizedLayer::row));
+        format!(
+            "{table}wrote {}: {} at {bits:.3} bits per weight{gap}",
+            args.output.display(),
+            output::size(file_bytes)
+        )
+    })
+}
+
+fn quantize_layer(file: &LayerFile, name: &str, args: &QuantizeArgs) -> Result<(PackedLayer, QuantizedLayer)> {
+    let (weights, covariance) = file.load(name)?;
+    let about = || format!("layer `{name}`");
+    let started = Instant::now();
+    let encoded = encode::encode(&weights, &covariance, &Options::new(args.bits).codebook(args.codebook));
+    let (encoded, seconds) = (encoded.with_context(about)?, started.elapsed().as_secs_f64());
+    let measured = (!args.no_measure).then(|| encode::measure(&weights, &covariance, &encoded.layer));
+    let summary = QuantizedLayer {
+        name: name.into(),
+        shape: [encoded.layer.out_features(), encoded.layer.in_features()],
+        bits_per_weight: args.no_measure.then(|| encoded.layer.bits_per_weight()),
+        measured: measured.transpose().with_context(about)?,
+        seconds,
+        warnings: encoded.warnings.iter().map(ToString::to_string).collect(),
+    };
+    Ok((encoded.layer, summary))
+}
+
+pub fn dequantize(args: &DequantizeArgs, output: Output) -> Result<()> {
+    let file = PackedFile::open(&args.input)?;
+    ensure_writable(&args.output, &[&args.input])?;
+    let mut writer = FileWriter::new();
+    for name in file.layer_names() {
+        writer.add_dequantized(name, &file.layer(name)?, FloatType::F32)?;
+    }
+    for name in file.tensor_names() {
+        writer.add_tensor(name, file.tensor(name)?)?;
+    }
+    writer.save_plain(&args.output)?;
+    let (layers, file_bytes) = (file.layer_names().count(), fs::metadata(&args.output)?.len());
+    output.report(&json!({"layers": layers, "file_bytes": file_bytes}), || {
+        format!("wrote {}: {layers} layers, {}", args.output.display(), output::size(file_bytes))
+    })
+}
+
+pub fn matmul(args: &MatmulArgs, output: Output) -> Result<()> {
+    let file = PackedFile::open(&args.packed)?;
+    let layer = file.layer(&args.layer)?;
+    let bias = format!("{}.bias", args.layer);
+    let bias = file.tensor_names().any(|name| name == bias).then(|| file.tensor(&bias)?.to_f32()).transpose()?;
+    ensure_writable(&args.output, &[&args.packed, &args.input])?;
+
+    let x = TensorFile::open(&args.input)?.tensor("x")?;
+    let (n, k) = (layer.out_features(), layer.in_features());
+    let Some((_, leading)) = x.shape().split_last().filter(|&(&last, _)| last == k) else {
+        bail!("`x` has shape {:?}, but layer `{}` of [{n}, {k}] needs [tokens, {k}]", x.shape(), args.layer);
+    };
+    let (y, kernel) = args.device.matmul(&layer, &x.to_f32().context("`x`")?, bias.as_deref())?;
+    let shape = [leading, &[n]].concat();
+    fn rounded<T: Element>(shape: &[usize], values: &[f32], round: fn(f32) -> T) -> watersic::Result<Tensor> {
+        Tensor::new(shape, &values.iter().map(|&value| round(value)).collect::<Vec<T>>())
+    }
+    let y = match args.dtype {
+        Dtype::F32 => Tensor::new(&shape, &y)?,
+        Dtype::F16 => rounded(&shape, &y, f16::from_f32)?,
+        Dtype::Bf16 => rounded(&shape, &y, bf16::from_f32)?,
+    };
+    let mut writer = FileWriter::new();
+    writer.add_tensor("y", y)?;
+    writer.save_plain(&args.output)?;
+    output.report(&json!({"kernel": kernel, "shape": shape}), || {
+        format!("wrote {}: y {shape:?}, by the {kernel} kernel", args.output.display())
+    })
+}
+
+/// Refuses, before the work is done, an output that would destroy an input or could not be written.
+fn ensure_writable(output: &Path, inputs: &[&Path]) -> Result<()> {
+    let shown = output.display();
+    ensure!(!output.is_dir(), "the output {shown} is a folder: name a file");
+    let folder = output.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    ensure!(folder.is_dir(), "the output {shown} is in a folder that does not exist");
+    if let Ok(existing) = fs::canonicalize(output) {
+        let is_input = inputs.iter().any(|input| fs::canonicalize(input).is_ok_and(|input| input == existing));
+        ensure!(!is_input, "the output {shown} is also an input: choose another name");
+    }
+    Ok(())
+}

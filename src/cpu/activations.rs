@@ -1,0 +1,97 @@
+//! The prologue: gathers a token's channels, applies the alphas and converts each block to fixed point.
+
+use super::layout::{BLOCK_COLUMNS, Gather, Layout, Packing};
+use super::simd::{Job, Simd};
+
+/// One token's activations for one block.
+#[derive(Clone, Copy, bytemuck::Pod, bytemuck::Zeroable)]
+#[repr(C)]
+pub(super) struct Quantized {
+    /// For the direct kernel, a byte per column of high digits and then of low digits. For the panel kernel,
+    /// 16 bits per column, with each slot in the order 0, 2, 1, 3.
+    pub values: [i32; BLOCK_COLUMNS / 2],
+    /// What an integer sum starts from, which cancels the offset of the unsigned codes.
+    pub start: i32,
+    /// The value of one unit of the sum.
+    pub scale: f32,
+}
+
+/// Whether a block of a call with this many tokens goes through the direct kernel.
+#[inline(always)]
+pub(super) fn is_direct<S: Simd>(packing: &Packing, tokens: usize) -> bool {
+    tokens <= S::DIRECT_LIMIT && packing.in_bytes()
+}
+
+/// Prepares one token of a call.
+pub(super) struct Prologue<'a> {
+    pub layout: &'a Layout,
+    pub token: &'a [f32],
+    /// How many tokens are multiplied together.
+    pub tokens: usize,
+    /// Takes each block's result.
+    pub emit: &'a mut dyn FnMut(usize, &Quantized),
+}
+
+impl Job for Prologue<'_> {
+    #[inline(always)]
+    fn run<S: Simd>(self, _: S) {
+        // As in a dense product, a NaN or an infinity spoils the whole token, even in a channel without codes.
+        let poison = if largest_magnitude(self.token).is_finite() { 1.0 } else { f32::NAN };
+        for (index, (block, gather)) in self.layout.blocks.iter().zip(&self.layout.gathers).enumerate() {
+            let packing = &self.layout.packings[block.width - 1];
+            let mut quantized = quantize::<S>(self.token, gather, packing, is_direct::<S>(packing, self.tokens));
+            quantized.scale *= poison;
+            (self.emit)(index, &quantized);
+        }
+    }
+}
+
+/// NaN if there is one: its bits sort above those of every number.
+#[inline(always)]
+fn largest_magnitude(values: &[f32]) -> f32 {
+    let mut largest = 0;
+    for value in values {
+        largest = largest.max(value.abs().to_bits());
+    }
+    f32::from_bits(largest)
+}
+
+#[inline(always)]
+fn quantize<S: Simd>(token: &[f32], gather: &Gather, packing: &Packing, direct: bool) -> Quantized {
+    let mut values = [0.0; BLOCK_COLUMNS];
+    let last = token.len() - 1;
+    for column in 0..BLOCK_COLUMNS {
+        values[column] = token[(gather.channels[column] as usize).min(last)] * gather.alphas[column];
+    }
+    let half_digit = 1 << (S::DIGIT_BITS - 1);
+    let range = if direct { ((half_digit - 1) << S::DIGIT_BITS) + half_digit - 1 } else { i32::from(i16::MAX) - 1024 };
+    let range = range.min(i32::MAX / (BLOCK_COLUMNS as i32 * packing.max_decoded())) as f32;
+    let largest = largest_magnitude(&values).max(range * f32::MIN_POSITIVE);
+    let factor = range / largest;
+
+    // Adding 1.5·2^23 rounds to an integer in the low mantissa bits; a saturating cast would not vectorise.
+    const ROUNDER: f32 = 12_582_912.0;
+    let (mut integers, mut sum) = ([0; BLOCK_COLUMNS], 0);
+    for column in 0..BLOCK_COLUMNS {
+        integers[column] = (values[column] * factor + ROUNDER).to_bits() as i16;
+        sum += i32::from(integers[column]);
+    }
+    let values = if direct {
+        let mut digits = [[0; BLOCK_COLUMNS]; 2];
+        for column in 0..BLOCK_COLUMNS {
+            let high = integers[column].wrapping_add(half_digit as i16) >> S::DIGIT_BITS;
+            digits[0][column] = high as i8;
+            digits[1][column] = integers[column].wrapping_sub(high << S::DIGIT_BITS) as i8;
+        }
+        bytemuck::cast(digits)
+    } else {
+        let mut slots: [u64; BLOCK_COLUMNS / 4] = bytemuck::cast(integers);
+        for slot in &mut slots {
+            let middle = (*slot ^ *slot >> 16) & 0xffff_0000;
+            *slot ^= middle | middle << 16;
+        }
+        bytemuck::cast(slots)
+    };
+    let start = if packing.in_bytes() { sum.wrapping_mul(-packing.max_decoded()) / 2 } else { 0 };
+    Quantized { values, start, scale: largest / range * packing.gain() as f32 }
+}

@@ -1,0 +1,124 @@
+//! A layer repacked for one instruction set, and the threaded call that multiplies by it.
+
+use std::cell::RefCell;
+use std::ops::Range;
+
+use bytemuck::Zeroable;
+
+use super::activations::{Prologue, Quantized};
+use super::buffer::{Pages, SharedSlice};
+use super::kernel::Isa;
+use super::layout::Layout;
+use super::panel::Panel;
+use super::repack::RepackTile;
+use super::tile::{MultiplyTile, Sums};
+use super::{Call, pool};
+use crate::format::TILE;
+use crate::format::layer::outputs_of_tile;
+use crate::{PackedLayer, Result};
+
+/// Tokens multiplied in one sweep over the weights. It bounds the scratch memory, whatever M is.
+const SWEEP_TOKENS: usize = 128;
+/// The least work, in bytes of codes times tokens, that is worth another thread.
+const WORK_PER_THREAD: usize = 24 << 10;
+/// The same for the prologue, in blocks times tokens.
+const BLOCKS_PER_THREAD: usize = 64;
+
+/// What one thread needs for its share of a call.
+struct Scratch {
+    token: Vec<f32>,
+    panel: Box<Panel>,
+    sums: Vec<Sums>,
+}
+
+thread_local! {
+    static ACTIVATIONS: RefCell<Vec<Quantized>> = const { RefCell::new(Vec::new()) };
+    static SCRATCH: RefCell<Scratch> =
+        RefCell::new(Scratch { token: Vec::new(), panel: bytemuck::zeroed_box(), sums: bytemuck::zeroed_vec(SWEEP_TOKENS) });
+}
+
+#[derive(Debug)]
+pub(super) struct Repacked {
+    isa: Isa,
+    layout: Layout,
+    codes: Pages,
+    first_row: usize,
+    in_features: usize,
+    /// One per output.
+    factors: Vec<f32>,
+}
+
+impl Repacked {
+    pub fn new(layer: &PackedLayer, isa: Isa) -> Result<Self> {
+        let (layout, sources) = Layout::new(layer);
+        let tile_bytes = layout.tile_bytes;
+        let mut codes = Pages::new(layer.tiles() * tile_bytes)?;
+        let shared = SharedSlice::new(&mut codes);
+        pool::for_ranges(layer.tiles(), layer.tiles() * tile_bytes / WORK_PER_THREAD, &|tiles| {
+            for tile in tiles {
+                // SAFETY: the pool gives each tile to one thread, and tiles do not overlap.
+                let target = unsafe { shared.part(tile * tile_bytes..(tile + 1) * tile_bytes) };
+                isa.run(RepackTile { planes: layer.tile(tile), sources: &sources, target });
+            }
+        });
+        let factors = layer.output_factors().map(|factor| factor as f32).collect();
+        Ok(Self { isa, layout, codes, first_row: layer.first_row(), in_features: layer.in_features(), factors })
+    }
+
+    pub fn resident_bytes(&self) -> usize {
+        self.codes.len() + size_of_val(&self.layout.gathers[..]) + size_of_val(&self.factors[..])
+    }
+
+    pub fn matmul(&self, call: &Call<'_>) {
+        let tiles = (self.first_row + self.factors.len()).div_ceil(TILE);
+        let sweep = call.tokens.div_ceil(call.tokens.div_ceil(SWEEP_TOKENS));
+        ACTIVATIONS.with_borrow_mut(|buffer| {
+            for first in (0..call.tokens).step_by(sweep) {
+                let tokens = first..call.tokens.min(first + sweep);
+                let needed = self.layout.blocks.len() * tokens.len();
+                buffer.resize(needed.max(buffer.len()), Quantized::zeroed());
+                let activations = &mut buffer[..needed];
+                self.prepare(call, tokens.clone(), activations);
+                let threads = self.codes.len() * tokens.len() / WORK_PER_THREAD;
+                pool::for_ranges(tiles, threads, &|tiles| self.multiply(call, tokens.clone(), activations, tiles));
+            }
+        });
+    }
+
+    fn prepare(&self, call: &Call<'_>, tokens: Range<usize>, activations: &mut [Quantized]) {
+        let (threads, count) = (activations.len() / BLOCKS_PER_THREAD, tokens.len());
+        let shared = SharedSlice::new(activations);
+        pool::for_ranges(count, threads, &|indices| {
+            SCRATCH.with_borrow_mut(|Scratch { token, .. }| {
+                token.resize(self.in_features, 0.0);
+                for index in indices {
+                    (call.load)(tokens.start + index, token);
+                    let emit = &mut |block: usize, quantized: &Quantized| {
+                        let place = block * count + index;
+                        // SAFETY: the pool gives each token to one thread, and no two tokens share a place.
+                        unsafe { shared.part(place..place + 1)[0] = *quantized };
+                    };
+                    self.isa.run(Prologue { layout: &self.layout, token, tokens: count, emit });
+                }
+            });
+        });
+    }
+
+    fn multiply(&self, call: &Call<'_>, tokens: Range<usize>, activations: &[Quantized], tiles: Range<usize>) {
+        let layout = &self.layout;
+        SCRATCH.with_borrow_mut(|Scratch { panel, sums, .. }| {
+            let sums = &mut sums[..tokens.len()];
+            for tile in tiles {
+                let codes = &self.codes[tile * layout.tile_bytes..][..layout.tile_bytes];
+                self.isa.run(MultiplyTile { layout, codes, activations, panel, sums });
+                let (outputs, position) = outputs_of_tile(tile, self.first_row, self.factors.len());
+                for (token, Sums(values)) in tokens.clone().zip(sums.iter_mut()) {
+                    let values = &mut values[position..][..outputs.len()];
+                    values.iter_mut().zip(&self.factors[outputs.clone()]).for_each(|(value, factor)| *value *= factor);
+                    // SAFETY: the pool gives each tile to one thread, and tiles share no outputs.
+                    unsafe { call.store(token, outputs.start, values) };
+                }
+            }
+        });
+    }
+}

@@ -1,0 +1,35 @@
+//! The plain product that the other kernels are tested against.
+
+use super::{Call, pool};
+use crate::{PackedLayer, Result};
+
+/// Dequantized weights, multiplied in f64.
+#[derive(Debug)]
+pub(super) struct Dense {
+    weights: Vec<f32>,
+    in_features: usize,
+}
+
+impl Dense {
+    pub fn new(layer: &PackedLayer) -> Result<Self> {
+        Ok(Self { weights: layer.dequantize()?, in_features: layer.in_features() })
+    }
+
+    pub fn resident_bytes(&self) -> usize {
+        size_of_val(&self.weights[..])
+    }
+
+    pub fn matmul(&self, call: &Call<'_>) {
+        pool::for_ranges(call.tokens, self.weights.len().saturating_mul(call.tokens) >> 16, &|tokens| {
+            let (mut x, mut y) = (vec![0.0; self.in_features], Vec::new());
+            for token in tokens {
+                (call.load)(token, &mut x);
+                let dot = |row: &[f32]| row.iter().zip(&x).map(|(&w, &x)| f64::from(w) * f64::from(x)).sum::<f64>();
+                y.clear();
+                y.extend(self.weights.chunks(self.in_features).map(|row| dot(row) as f32));
+                // SAFETY: the pool gives each token to one thread.
+                unsafe { call.store(token, 0, &mut y) };
+            }
+        });
+    }
+}

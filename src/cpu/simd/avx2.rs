@@ -1,0 +1,92 @@
+//! AVX2 with FMA: Haswell, Zen and later.
+
+use std::arch::x86_64::*;
+
+use super::{Job, NibbleShuffle, Simd, intrinsics};
+
+#[derive(Clone, Copy, Debug)]
+pub(in crate::cpu) struct Avx2(());
+
+impl Avx2 {
+    pub fn detect() -> Option<Self> {
+        (is_x86_feature_detected!("avx2") && is_x86_feature_detected!("fma")).then_some(Self(()))
+    }
+}
+
+impl Simd for Avx2 {
+    type Vector = __m256i;
+
+    const LANES: usize = 8;
+    const DIRECT_LIMIT: usize = 3;
+    const DIRECT_SHAPE: (usize, usize) = (2, 1);
+    const PANEL_SHAPE: (usize, usize) = (2, 5);
+    /// `vpmaddubsw` saturates: two products of a byte and a digit must fit in 16 bits.
+    const DIGIT_BITS: u32 = 7;
+
+    #[inline(always)]
+    fn enter(self, job: impl Job) {
+        #[inline(never)]
+        #[target_feature(enable = "avx2,fma")]
+        fn enabled(simd: Avx2, job: impl Job) {
+            job.run(simd);
+        }
+        // SAFETY: `self` exists only where `detect` found these features.
+        unsafe { enabled(self, job) }
+    }
+
+    intrinsics! {
+        fn splat(value: i32) { _mm256_set1_epi32(value) }
+        fn and(a: __m256i, b: __m256i) { _mm256_and_si256(a, b) }
+        fn xor(a: __m256i, b: __m256i) { _mm256_xor_si256(a, b) }
+        fn shl16(a: __m256i, bits: usize) { _mm256_sll_epi16(a, _mm_cvtsi32_si128(bits as i32)) }
+        fn shr16(a: __m256i, bits: usize) { _mm256_srl_epi16(a, _mm_cvtsi32_si128(bits as i32)) }
+        fn add16(a: __m256i, b: __m256i) { _mm256_add_epi16(a, b) }
+        fn sub16(a: __m256i, b: __m256i) { _mm256_sub_epi16(a, b) }
+        fn limit16(a: __m256i, limit: i16) {
+            _mm256_min_epi16(_mm256_max_epi16(a, _mm256_set1_epi16(-limit)), _mm256_set1_epi16(limit))
+        }
+        fn add32(a: __m256i, b: __m256i) { _mm256_add_epi32(a, b) }
+        fn sub32(a: __m256i, b: __m256i) { _mm256_sub_epi32(a, b) }
+        fn shl32(a: __m256i, bits: u32) { _mm256_sll_epi32(a, _mm_cvtsi32_si128(bits as i32)) }
+        fn next_lane(a: __m256i) { _mm256_permutevar8x32_epi32(a, _mm256_setr_epi32(1, 2, 3, 4, 5, 6, 7, 0)) }
+        fn previous_lane(a: __m256i) { _mm256_permutevar8x32_epi32(a, _mm256_setr_epi32(7, 0, 1, 2, 3, 4, 5, 6)) }
+        fn dot_words(sum: __m256i, a: __m256i, b: __m256i) { _mm256_add_epi32(sum, _mm256_madd_epi16(a, b)) }
+        fn dot_bytes(sum: __m256i, codes: &[__m256i], digits: &[i32], max_code: i32) {
+            // Small codes can be summed in 16 bits for a while before they are widened.
+            let depth = (i32::from(i16::MAX) / (max_code << Self::DIGIT_BITS)) as usize;
+            let (mut sum, mut narrow) = (sum, _mm256_setzero_si256());
+            for slot in 0..codes.len() {
+                narrow = _mm256_add_epi16(narrow, _mm256_maddubs_epi16(codes[slot], _mm256_set1_epi32(digits[slot])));
+                if (slot + 1) % depth == 0 || slot + 1 == codes.len() {
+                    sum = _mm256_add_epi32(sum, _mm256_madd_epi16(narrow, _mm256_set1_epi16(1)));
+                    narrow = _mm256_setzero_si256();
+                }
+            }
+            sum
+        }
+        fn add_scaled(sums: __m256i, integers: __m256i, scale: f32) {
+            let floats = _mm256_cvtepi32_ps(integers);
+            _mm256_castps_si256(_mm256_fmadd_ps(floats, _mm256_set1_ps(scale), _mm256_castsi256_ps(sums)))
+        }
+    }
+
+    #[inline(always)]
+    fn lookup(self, table: &[u8; 64], bits: usize, low: __m256i, high: __m256i) -> __m256i {
+        self.lookup_by_nibbles(table, bits, low, high)
+    }
+
+    #[inline(always)]
+    fn prefetch(self, address: *const u8) {
+        // SAFETY: every x86-64 CPU has SSE, and a prefetch never faults.
+        unsafe { _mm_prefetch::<_MM_HINT_T0>(address.cast()) }
+    }
+}
+
+impl NibbleShuffle for Avx2 {
+    intrinsics! {
+        fn shuffle(table: &[u8; 16], indices: __m256i) {
+            _mm256_shuffle_epi8(_mm256_broadcastsi128_si256(bytemuck::cast(*table)), indices)
+        }
+        fn blend(signs: __m256i, set: __m256i, clear: __m256i) { _mm256_blendv_epi8(clear, set, signs) }
+    }
+}

@@ -1,0 +1,82 @@
+//! AVX-512 with VBMI and VNNI: Ice Lake, Zen 4 and later.
+
+use std::arch::x86_64::*;
+
+use super::{Job, Simd, intrinsics};
+
+#[derive(Clone, Copy, Debug)]
+pub(in crate::cpu) struct Avx512(());
+
+impl Avx512 {
+    pub fn detect() -> Option<Self> {
+        let found = is_x86_feature_detected!("avx512bw")
+            && is_x86_feature_detected!("avx512dq")
+            && is_x86_feature_detected!("avx512vl")
+            && is_x86_feature_detected!("avx512vbmi")
+            && is_x86_feature_detected!("avx512vnni");
+        found.then_some(Self(()))
+    }
+}
+
+impl Simd for Avx512 {
+    type Vector = __m512i;
+
+    const LANES: usize = 16;
+    const DIRECT_LIMIT: usize = 6;
+    const DIRECT_SHAPE: (usize, usize) = (4, 2);
+    const PANEL_SHAPE: (usize, usize) = (4, 6);
+    const DIGIT_BITS: u32 = 8;
+
+    #[inline(always)]
+    fn enter(self, job: impl Job) {
+        #[inline(never)]
+        #[target_feature(enable = "avx512bw,avx512dq,avx512vl,avx512vbmi,avx512vnni")]
+        fn enabled(simd: Avx512, job: impl Job) {
+            job.run(simd);
+        }
+        // SAFETY: `self` exists only where `detect` found these features.
+        unsafe { enabled(self, job) }
+    }
+
+    intrinsics! {
+        fn splat(value: i32) { _mm512_set1_epi32(value) }
+        fn and(a: __m512i, b: __m512i) { _mm512_and_si512(a, b) }
+        fn xor(a: __m512i, b: __m512i) { _mm512_xor_si512(a, b) }
+        fn select(mask: __m512i, a: __m512i, b: __m512i) { _mm512_ternarylogic_epi32::<0xca>(mask, a, b) }
+        fn shl16(a: __m512i, bits: usize) { _mm512_sll_epi16(a, _mm_cvtsi32_si128(bits as i32)) }
+        fn shr16(a: __m512i, bits: usize) { _mm512_srl_epi16(a, _mm_cvtsi32_si128(bits as i32)) }
+        fn add16(a: __m512i, b: __m512i) { _mm512_add_epi16(a, b) }
+        fn sub16(a: __m512i, b: __m512i) { _mm512_sub_epi16(a, b) }
+        fn limit16(a: __m512i, limit: i16) {
+            _mm512_min_epi16(_mm512_max_epi16(a, _mm512_set1_epi16(-limit)), _mm512_set1_epi16(limit))
+        }
+        fn add32(a: __m512i, b: __m512i) { _mm512_add_epi32(a, b) }
+        fn sub32(a: __m512i, b: __m512i) { _mm512_sub_epi32(a, b) }
+        fn shl32(a: __m512i, bits: u32) { _mm512_sll_epi32(a, _mm_cvtsi32_si128(bits as i32)) }
+        fn next_lane(a: __m512i) { _mm512_alignr_epi32::<1>(a, a) }
+        fn previous_lane(a: __m512i) { _mm512_alignr_epi32::<15>(a, a) }
+        fn lookup(table: &[u8; 64], bits: usize, low: __m512i, high: __m512i) {
+            let mask = _mm512_set1_epi8(0x0f);
+            let indices = if bits <= 4 { low } else { _mm512_ternarylogic_epi32::<0xca>(mask, low, high) };
+            _mm512_permutexvar_epi8(indices, bytemuck::cast(*table))
+        }
+        fn dot_words(sum: __m512i, a: __m512i, b: __m512i) { _mm512_dpwssd_epi32(sum, a, b) }
+        fn dot_bytes(sum: __m512i, codes: &[__m512i], digits: &[i32], _max_code: i32) {
+            let mut sum = sum;
+            for (&codes, &digits) in codes.iter().zip(digits) {
+                sum = _mm512_dpbusd_epi32(sum, codes, _mm512_set1_epi32(digits));
+            }
+            sum
+        }
+        fn add_scaled(sums: __m512i, integers: __m512i, scale: f32) {
+            let floats = _mm512_cvtepi32_ps(integers);
+            _mm512_castps_si512(_mm512_fmadd_ps(floats, _mm512_set1_ps(scale), _mm512_castsi512_ps(sums)))
+        }
+    }
+
+    #[inline(always)]
+    fn prefetch(self, address: *const u8) {
+        // SAFETY: every x86-64 CPU has SSE, and a prefetch never faults.
+        unsafe { _mm_prefetch::<_MM_HINT_T0>(address.cast()) }
+    }
+}

@@ -1,0 +1,126 @@
+//! The vector operations that the kernels are written over, with one thin file per instruction set.
+
+#[cfg(target_arch = "x86_64")]
+pub(super) mod avx2;
+#[cfg(target_arch = "x86_64")]
+pub(super) mod avx512;
+pub(super) mod portable;
+
+use crate::format::TILE;
+
+/// Work that is compiled once for each instruction set. `run` must be `#[inline(always)]`, as must all that it
+/// calls, or the intrinsics stay out of line.
+pub(super) trait Job {
+    fn run<S: Simd>(self, simd: S);
+}
+
+/// An instruction set. Holding a value proves that this CPU has it.
+///
+/// A vector's 32-bit lanes are outputs. Lane `i` of the `j`th vector of a tile is position `ROWS·i + j`, so a
+/// position's trellis neighbours are in the same lane of other vectors, or one lane over.
+pub(super) trait Simd: Copy {
+    type Vector: bytemuck::Pod;
+
+    const LANES: usize;
+    /// Vectors that cover the 64 outputs of a tile.
+    const ROWS: usize = TILE / Self::LANES;
+
+    /// The most tokens for which weights are multiplied as bytes, straight from the decoder.
+    const DIRECT_LIMIT: usize;
+    /// Row vectors and tokens whose sums the direct kernel keeps in registers.
+    const DIRECT_SHAPE: (usize, usize);
+    /// The same for the panel kernel.
+    const PANEL_SHAPE: (usize, usize);
+    /// The direct kernel splits an activation into two signed digits of this many bits.
+    const DIGIT_BITS: u32;
+
+    /// Runs `job` with this instruction set enabled.
+    fn enter(self, job: impl Job);
+
+    fn splat(self, value: i32) -> Self::Vector;
+    fn and(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
+    fn xor(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
+    /// The bits of `a` where `mask` is set, and of `b` elsewhere.
+    #[inline(always)]
+    fn select(self, mask: Self::Vector, a: Self::Vector, b: Self::Vector) -> Self::Vector {
+        self.xor(self.and(self.xor(a, b), mask), b)
+    }
+    fn shl16(self, a: Self::Vector, bits: usize) -> Self::Vector;
+    fn shr16(self, a: Self::Vector, bits: usize) -> Self::Vector;
+    fn add16(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
+    fn sub16(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
+    /// Clamps signed 16-bit values to `-limit ..= limit`.
+    fn limit16(self, a: Self::Vector, limit: i16) -> Self::Vector;
+    fn add32(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
+    fn sub32(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
+    fn shl32(self, a: Self::Vector, bits: u32) -> Self::Vector;
+    /// Lane `i` takes lane `i + 1`, around the ends.
+    fn next_lane(self, a: Self::Vector) -> Self::Vector;
+    /// Lane `i` takes lane `i - 1`, around the ends.
+    fn previous_lane(self, a: Self::Vector) -> Self::Vector;
+
+    /// Looks each byte up in `table`. The index is the low nibble of `low`, under bits 4 and 5 of `high`. Only
+    /// its first `bits` bits count, and the table repeats itself over the others.
+    fn lookup(self, table: &[u8; 64], bits: usize, low: Self::Vector, high: Self::Vector) -> Self::Vector;
+
+    /// Adds to each lane the products of its two signed 16-bit values in `a` and `b`, wrapping.
+    fn dot_words(self, sum: Self::Vector, a: Self::Vector, b: Self::Vector) -> Self::Vector;
+    /// Adds to each lane the products of its four unsigned bytes in `codes[e]`, none above `max_code`, with the
+    /// four signed digits in `digits[e]`, for every `e`.
+    fn dot_bytes(self, sum: Self::Vector, codes: &[Self::Vector], digits: &[i32], max_code: i32) -> Self::Vector;
+    /// `sums + scale · integers`, where `sums` and the result hold the bits of floats.
+    fn add_scaled(self, sums: Self::Vector, integers: Self::Vector, scale: f32) -> Self::Vector;
+
+    /// Hints that the line at `address` will be read. The address need not be valid.
+    #[inline(always)]
+    fn prefetch(self, _address: *const u8) {}
+
+    #[inline(always)]
+    fn splat16(self, value: i16) -> Self::Vector {
+        self.splat(i32::from(value as u16).wrapping_mul(0x1_0001))
+    }
+
+    #[inline(always)]
+    fn splat8(self, value: u8) -> Self::Vector {
+        self.splat(i32::from_ne_bytes([value; 4]))
+    }
+}
+
+/// An instruction set whose tables hold 16 bytes.
+trait NibbleShuffle: Simd {
+    /// `table[index]` for each byte of `indices`, all of which are below 16.
+    fn shuffle(self, table: &[u8; 16], indices: Self::Vector) -> Self::Vector;
+    /// The bytes of `set` where `signs` has its top bit, and of `clear` elsewhere.
+    fn blend(self, signs: Self::Vector, set: Self::Vector, clear: Self::Vector) -> Self::Vector;
+
+    #[inline(always)]
+    fn lookup_by_nibbles(self, table: &[u8; 64], bits: usize, low: Self::Vector, high: Self::Vector) -> Self::Vector {
+        let (parts, _) = table.as_chunks();
+        let indices = self.and(low, self.splat8(0x0f));
+        let first = self.shuffle(&parts[0], indices);
+        if bits <= 4 {
+            return first;
+        }
+        let bit4 = self.shl16(high, 3);
+        let lower = self.blend(bit4, self.shuffle(&parts[1], indices), first);
+        if bits == 5 {
+            return lower;
+        }
+        let upper = self.blend(bit4, self.shuffle(&parts[3], indices), self.shuffle(&parts[2], indices));
+        self.blend(self.shl16(high, 2), upper, lower)
+    }
+}
+
+/// Defines trait methods that are one expression of intrinsics each.
+#[cfg(target_arch = "x86_64")]
+macro_rules! intrinsics {
+    ($(fn $name:ident($($argument:ident: $kind:ty),*) $body:block)*) => {$(
+        #[inline(always)]
+        fn $name(self, $($argument: $kind),*) -> Self::Vector {
+            // SAFETY: `self` exists only where `detect` found these instructions, and none of them takes a pointer.
+            unsafe { $body }
+        }
+    )*};
+}
+#[cfg(target_arch = "x86_64")]
+use intrinsics;

@@ -1,0 +1,189 @@
+//! The second moment of a layer's input, accumulated in a stream.
+
+use std::fmt;
+
+use faer::linalg::matmul::matmul;
+use faer::{Accum, Mat, MatRef, Par};
+use rayon::prelude::*;
+
+use super::{Warning, ensure_finite};
+use crate::error::ensure;
+use crate::{Element, PackedLayer, Result, memory};
+
+/// Tokens summed in f32 before they join the f64 total.
+const CHUNK_TOKENS: usize = 2048;
+/// Columns of the triangle that one task updates.
+const PANEL: usize = 128;
+
+/// `E[x xᵀ]` over calibration tokens: the uncentred covariance of a layer's input.
+#[derive(Clone)]
+pub struct Covariance {
+    channels: usize,
+    /// Column-major, and only the lower triangle is meaningful. It holds sums, or the given mean.
+    lower: Vec<f64>,
+    /// `None` for a matrix that was given without its count.
+    tokens: Option<u64>,
+}
+
+impl Covariance {
+    /// An accumulator for inputs of `channels` values, with no tokens yet.
+    pub fn new(channels: usize) -> Result<Self> {
+        let most = PackedLayer::MAX_IN_FEATURES;
+        ensure!(
+            (1..=most).contains(&channels),
+            InvalidInput,
+            "{channels} channels is outside the limits of 1 to {most}"
+        );
+        let lower = memory::zeroed(channels * channels, &format!("the covariance of {channels} channels"))?;
+        Ok(Self { channels, lower, tokens: Some(0) })
+    }
+
+    /// Takes a finished [K, K] matrix. Rounding may have left it slightly asymmetric or indefinite.
+    pub fn from_matrix<T: Copy + Into<f64>>(channels: usize, matrix: &[T]) -> Result<Self> {
+        ensure!(
+            channels.checked_mul(channels) == Some(matrix.len()),
+            InvalidInput,
+            "the covariance has {} values, which is not {channels} x {channels}",
+            matrix.len()
+        );
+        let mut covariance = Self { tokens: None, ..Self::new(channels)? };
+        ensure_finite("covariance", matrix, channels)?;
+        // Square blocks keep the transposed reads in cache.
+        for (top, left) in (0..channels).step_by(32).flat_map(|top| (0..=top).step_by(32).map(move |left| (top, left)))
+        {
+            for j in left..channels.min(left + 32) {
+                for i in top.max(j)..channels.min(top + 32) {
+                    let (upper, lower): (f64, f64) = (matrix[j * channels + i].into(), matrix[i * channels + j].into());
+                    covariance.lower[j * channels + i] = upper / 2.0 + lower / 2.0;
+                }
+            }
+        }
+        Ok(covariance)
+    }
+
+    /// Says how many tokens the matrix given to [`Covariance::from_matrix`] is the mean of, so that it can be
+    /// merged and extended.
+    pub fn with_tokens(mut self, tokens: u64) -> Self {
+        let factor = tokens as f64 / self.divisor();
+        self.lower_columns().flatten().for_each(|value| *value *= factor);
+        Self { tokens: Some(tokens), ..self }
+    }
+
+    /// K.
+    pub fn channels(&self) -> usize {
+        self.channels
+    }
+
+    /// The tokens seen, if known.
+    pub fn tokens(&self) -> Option<u64> {
+        self.tokens
+    }
+
+    /// Adds activations, [M, K] in row-major order. After an error nothing has been added.
+    pub fn add<T: Element>(&mut self, activations: &[T]) -> Result<()> {
+        let (k, seen) = (self.channels, self.counted()?);
+        ensure!(
+            activations.len().is_multiple_of(k),
+            InvalidInput,
+            "{} activations are not a whole number of tokens of K = {k}",
+            activations.len()
+        );
+        let mut buffer = vec![0.0; activations.len().min(CHUNK_TOKENS * k)];
+        for (token, row) in activations.chunks(k).enumerate() {
+            T::widen(row, &mut buffer[..k]);
+            if let Some(channel) = buffer[..k].iter().position(|value| !value.is_finite()) {
+                let (value, token) = (buffer[channel], seen + token as u64);
+                return Err(crate::error::error!(
+                    InvalidInput,
+                    "{value} in the activations at row {token}, column {channel}"
+                ));
+            }
+        }
+        for chunk in activations.chunks(CHUNK_TOKENS * k) {
+            T::widen(chunk, &mut buffer[..chunk.len()]);
+            self.add_chunk(&mut buffer[..chunk.len()]);
+        }
+        self.tokens = Some(seen + (activations.len() / k) as u64);
+        Ok(())
+    }
+
+    fn add_chunk(&mut self, chunk: &mut [f32]) {
+        let k = self.channels;
+        // A power of two brings the largest value near one, so that no square overflows or vanishes in f32.
+        let largest = f32::from_bits(chunk.iter().map(|value| value.abs().to_bits()).max().unwrap_or(0));
+        let unit = largest.log2().round().clamp(-120.0, 120.0).exp2();
+        chunk.iter_mut().for_each(|value| *value *= unit.recip());
+        let x = MatRef::from_column_major_slice(chunk, k, chunk.len() / k);
+        self.lower.par_chunks_mut(PANEL * k).enumerate().with_max_len(1).for_each(|(panel, sums)| {
+            let (first, width) = (panel * PANEL, sums.len() / k);
+            let mut product = Mat::<f32>::zeros(k - first, width);
+            let below = x.subrows(first, k - first);
+            matmul(&mut product, Accum::Replace, below, x.subrows(first, width).transpose(), 1.0, Par::Seq);
+            for (j, column) in sums.chunks_mut(k).enumerate() {
+                for (sum, &term) in column[first..].iter_mut().zip(product.col_as_slice(j)) {
+                    *sum += f64::from(term) * f64::from(unit).powi(2);
+                }
+            }
+        });
+    }
+
+    /// Adds the tokens of another accumulator.
+    pub fn merge(&mut self, other: &Self) -> Result<()> {
+        let (k, other_k) = (self.channels, other.channels);
+        ensure!(k == other_k, InvalidInput, "a covariance of {other_k} channels cannot be merged into one of {k}");
+        self.tokens = Some(self.counted()?.saturating_add(other.counted()?));
+        for (j, column) in self.lower_columns().enumerate() {
+            column.iter_mut().zip(&other.lower[j * k + j..]).for_each(|(sum, term)| *sum += term);
+        }
+        Ok(())
+    }
+
+    /// The whole symmetric [K, K] mean.
+    pub fn to_matrix(&self) -> Result<Vec<f64>> {
+        let k = self.channels;
+        let mut matrix = memory::zeroed(k * k, &format!("the covariance of {k} channels"))?;
+        matrix.iter_mut().enumerate().for_each(|(index, value)| *value = self.entry(index / k, index % k));
+        Ok(matrix)
+    }
+
+    /// One entry of the mean.
+    #[inline]
+    pub(crate) fn entry(&self, i: usize, j: usize) -> f64 {
+        self.lower[i.min(j) * self.channels + i.max(j)] / self.divisor()
+    }
+
+    /// The entries that the encoder works with: the identity's where there are no statistics.
+    pub(crate) fn effective(&self) -> impl Fn(usize, usize) -> f64 + Sync + '_ {
+        let empty = self.is_empty();
+        move |i, j| if empty { f64::from(i == j) } else { self.entry(i, j) }
+    }
+
+    pub(super) fn warning(&self) -> Option<Warning> {
+        let few = self.tokens.filter(|&tokens| tokens < self.channels as u64);
+        let few = few.map(|tokens| Warning::FewTokens { tokens, channels: self.channels });
+        if self.is_empty() { Some(Warning::NoStatistics) } else { few }
+    }
+
+    fn is_empty(&self) -> bool {
+        (0..self.channels).all(|i| self.entry(i, i) == 0.0)
+    }
+
+    fn divisor(&self) -> f64 {
+        self.tokens.map_or(1.0, |tokens| tokens.max(1) as f64)
+    }
+
+    fn counted(&self) -> Result<u64> {
+        let unknown = "a covariance made from a matrix cannot be combined until it is told its number of tokens";
+        self.tokens.ok_or_else(|| crate::error::error!(InvalidInput, "{unknown}"))
+    }
+
+    fn lower_columns(&mut self) -> impl Iterator<Item = &mut [f64]> {
+        self.lower.chunks_mut(self.channels).enumerate().map(|(j, column)| &mut column[j..])
+    }
+}
+
+impl fmt::Debug for Covariance {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_struct("Covariance").field("channels", &self.channels).field("tokens", &self.tokens).finish()
+    }
+}

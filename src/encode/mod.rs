@@ -1,0 +1,153 @@
+//! The WaterSIC encoder: from weights and the covariance of their inputs to a [`PackedLayer`].
+//!
+//! ```
+//! use watersic::encode::{Covariance, Options, encode, measure};
+//!
+//! let (n, k) = (256, 128);
+//! let noise = |i: usize| (i.wrapping_mul(i + 7).wrapping_mul(2_654_435_761) >> 7 & 1023) as f32 / 512.0 - 1.0;
+//! let weights: Vec<f32> = (0..n * k).map(noise).collect();
+//! let activations: Vec<f32> = (n * k..(n + 512) * k).map(noise).collect();
+//!
+//! let mut covariance = Covariance::new(k)?;
+//! covariance.add(&activations)?;
+//! let encoded = encode(&weights, &covariance, &Options::new(4.0))?;
+//! let report = measure(&weights, &covariance, &encoded.layer)?;
+//! assert!((report.bits_per_weight - 4.0).abs() < 0.03 && report.relative_error < 0.1);
+//! # Ok::<(), watersic::Error>(())
+//! ```
+//!
+//! The work runs on the current rayon pool. The result does not depend on the number of threads.
+
+mod channel;
+pub(crate) mod cholesky;
+mod covariance;
+mod factor;
+pub(crate) mod gemm;
+mod layer_file;
+pub(crate) mod measure;
+mod options;
+mod rounding;
+mod scaling;
+pub(crate) mod sic;
+pub(crate) mod viterbi;
+pub(crate) mod water;
+mod widths;
+
+pub use covariance::Covariance;
+pub use layer_file::LayerFile;
+pub use measure::{Report, measure};
+pub use options::{Options, Warning};
+
+use self::channel::{ChannelCoder, CodedColumn};
+use self::factor::Factor;
+use self::scaling::Scaled;
+use self::widths::Budget;
+use crate::error::ensure;
+use crate::format::TILE;
+use crate::format::layer::Alpha;
+use crate::format::record::Outline;
+use crate::{PackedLayer, Result, memory};
+
+/// How far the stored rate may be from the target before a warning is given.
+const RATE_TOLERANCE: f64 = 0.03;
+
+/// The result of [`encode`].
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Encoded {
+    /// The packed layer.
+    pub layer: PackedLayer,
+    /// What the caller should tell the user, along with the layer's name.
+    pub warnings: Vec<Warning>,
+}
+
+/// Quantizes `weights`, [N, K] in row-major order, where K is the size of `covariance`.
+pub fn encode(weights: &[f32], covariance: &Covariance, options: &Options) -> Result<Encoded> {
+    let k = covariance.channels();
+    let n = count_rows(weights, k)?;
+    options.validate(n)?;
+    ensure_room(n, k)?;
+    ensure_finite("weights", weights, k)?;
+
+    let scaled = Scaled::new(weights, k, options.row_weights.as_deref())?;
+    let budget = Budget::new(options.bits, n, k);
+    let mut warnings = Vec::from_iter(covariance.warning());
+    let factor = Factor::new(covariance, &scaled.channel_rms, budget.mean_width())?;
+    let widths = widths::allocate(&factor, &budget, options.codebook);
+
+    let coder = ChannelCoder::new(options.codebook, &scaled.tile_weights);
+    let mut coded = vec![Vec::new(); k];
+    let mut targets = scaled.columns_in(&factor.order);
+    sic::sweep(targets.as_mut(), factor.feedback.as_ref(), &mut |position, target| {
+        let channel = factor.order[position];
+        let feedback: Vec<f32> = target.iter().zip(scaled.column(channel)).map(|(sum, weight)| sum - weight).collect();
+        coded[channel] = coder.quantize(target, widths[position], scaled.alpha_unit(channel));
+        // `target` now holds what the codes left of it. Without the feedback, that is the weights' own error.
+        target.iter_mut().zip(feedback).for_each(|(error, feedback)| *error -= feedback);
+    });
+
+    let layer = assemble(&scaled, &coded, options)?;
+    let achieved = layer.bits_per_weight();
+    if (achieved - options.bits).abs() > RATE_TOLERANCE {
+        warnings.push(Warning::RateMissed { target: options.bits, achieved });
+    }
+    Ok(Encoded { layer, warnings })
+}
+
+/// Fails, with the memory needed, if a layer of this shape is past the format's limits or too large to encode here.
+///
+/// [`encode`] checks this itself. Call it first to refuse a layer before loading or calibrating it.
+pub fn ensure_room(out_features: usize, in_features: usize) -> Result<()> {
+    PackedLayer::ensure_shape(out_features, in_features)?;
+    let (n, k) = (out_features.next_multiple_of(TILE) as u64, in_features as u64);
+    // The f64 factor and its f32 copy; two f32 copies of the weights, and the codes twice.
+    memory::ensure_room(12 * k * k + 10 * n * k, &format!("encoding a {out_features} x {in_features} layer"))
+}
+
+fn assemble(scaled: &Scaled, coded: &[Vec<CodedColumn>], options: &Options) -> Result<PackedLayer> {
+    let mut outline = Outline {
+        codebook: options.codebook,
+        first_row: 0,
+        scale: scaled.scale,
+        columns: Vec::new(),
+        row_scales: scaled.row_scales.clone(),
+    };
+    let mut codes = Vec::new();
+    for (channel, copies) in coded.iter().enumerate() {
+        if copies.is_empty() {
+            outline.columns.push((channel, 0, Alpha(0)));
+            codes.push((0, &[][..]));
+        }
+        for copy in copies {
+            outline.columns.push((channel, copy.width as u8, copy.alpha));
+            codes.push((copy.width, &copy.planes[..]));
+        }
+    }
+    PackedLayer::assemble(&outline, |tile, column, bit| codes[column].1[tile * codes[column].0 + bit])
+}
+
+/// N, given K.
+pub(crate) fn count_rows(weights: &[f32], k: usize) -> Result<usize> {
+    ensure!(
+        !weights.is_empty() && weights.len().is_multiple_of(k),
+        InvalidInput,
+        "{} weights are not whole rows of K = {k}, the size of the covariance",
+        weights.len()
+    );
+    Ok(weights.len() / k)
+}
+
+/// Names the first NaN or infinity in a row-major matrix.
+pub(crate) fn ensure_finite<T: Copy + Into<f64>>(what: &str, values: &[T], columns: usize) -> Result<()> {
+    for (row, values) in values.chunks(columns).enumerate() {
+        let finite = |value: &T| (*value).into().is_finite();
+        // The fold has no early exit, so it vectorises; the search runs only on a bad row.
+        if !values.iter().fold(true, |all, value| all & finite(value))
+            && let Some(column) = values.iter().position(|value| !finite(value))
+        {
+            let value: f64 = values[column].into();
+            return Err(crate::error::error!(InvalidInput, "{value} in the {what} at row {row}, column {column}"));
+        }
+    }
+    Ok(())
+}

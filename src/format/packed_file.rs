@@ -1,0 +1,97 @@
+//! A safetensors file of packed layers and the dense tensors that go with them.
+
+use std::collections::HashMap;
+use std::path::Path;
+
+use safetensors::Dtype;
+
+use super::{PackedLayer, Tensor, TensorFile, ensure_readable};
+use crate::Result;
+use crate::error::{ensure, error};
+
+pub(super) const VERSION_KEY: &str = "watersic.version";
+pub(super) const CHECKSUMS_KEY: &str = "watersic.checksums";
+/// Layer `NAME` is stored as a byte vector under the dense weights' own name. A loader that does not know the
+/// format then stops at the wrong shape, where a missing name would leave it with random weights.
+pub(super) const LAYER_SUFFIX: &str = ".weight";
+
+/// The layer's name, if this tensor is a packed layer.
+pub(super) fn layer_name<'a>(name: &'a str, tensor: &Tensor) -> Option<&'a str> {
+    name.strip_suffix(LAYER_SUFFIX).filter(|_| tensor.dtype == Dtype::U8 && tensor.shape.len() == 1)
+}
+
+/// A file written by [`FileWriter`](super::FileWriter), mapped into memory.
+///
+/// Opening checks the header and the version. Each layer or tensor is checked against its checksum when it is
+/// taken, so that a process which needs a part of the file reads only that part.
+#[derive(Clone, Debug)]
+pub struct PackedFile {
+    file: TensorFile,
+    checksums: HashMap<String, u32>,
+}
+
+impl PackedFile {
+    /// Opens a packed file. It must not be changed in place while anything taken from it is alive.
+    pub fn open(path: impl AsRef<Path>) -> Result<Self> {
+        let file = TensorFile::open(path)?;
+        let checksums = read_checksums(&file).map_err(|cause| cause.about(file.path().display()))?;
+        Ok(Self { file, checksums })
+    }
+
+    /// The packed layers' names, sorted by their tensors' names.
+    pub fn layer_names(&self) -> impl Iterator<Item = &str> {
+        self.file.tensors.iter().filter_map(|(name, tensor)| layer_name(name, tensor))
+    }
+
+    /// The dense tensors' names, sorted.
+    pub fn tensor_names(&self) -> impl Iterator<Item = &str> {
+        self.file.tensors.iter().filter(|(name, tensor)| layer_name(name, tensor).is_none()).map(|(name, _)| &name[..])
+    }
+
+    /// The packed layer of this name.
+    pub fn layer(&self, name: &str) -> Result<PackedLayer> {
+        let stored = format!("{name}{LAYER_SUFFIX}");
+        if self.file.tensors.get(&stored).and_then(|tensor| layer_name(&stored, tensor)).is_none() {
+            return Err(self.file.missing("layer", name, self.layer_names()));
+        }
+        let layer = PackedLayer::parse(self.tensor(&stored)?.data);
+        layer.map_err(|cause| cause.about(format_args!("{}: layer `{name}`", self.file.path().display())))
+    }
+
+    /// The dense tensor of this name.
+    pub fn tensor(&self, name: &str) -> Result<Tensor> {
+        let tensor = self.file.tensor(name)?;
+        ensure!(
+            self.checksums.get(name) == Some(&checksum(name, &tensor)),
+            Corrupt,
+            "{}: the checksum of `{name}` is wrong: the file is damaged",
+            self.file.path().display()
+        );
+        Ok(tensor)
+    }
+}
+
+/// Covers the tensor's description and its data. For a layer, its record's own checksum stands for the data.
+pub(super) fn checksum(name: &str, tensor: &Tensor) -> u32 {
+    let shape: Vec<_> = tensor.shape.iter().map(usize::to_string).collect();
+    let mut hasher = crc32fast::Hasher::new();
+    hasher.update(format!("{name}\n{}\n{}\n", tensor.dtype, shape.join(",")).as_bytes());
+    let skipped = if layer_name(name, tensor).is_some() { tensor.data.len().saturating_sub(4) } else { 0 };
+    hasher.update(&tensor.data[skipped..]);
+    hasher.finalize()
+}
+
+fn read_checksums(file: &TensorFile) -> Result<HashMap<String, u32>> {
+    let Some(version) = file.metadata.get(VERSION_KEY) else {
+        return Err(error!(InvalidInput, "this is not a packed file: its header has no `{VERSION_KEY}`"));
+    };
+    ensure_readable(version.parse().map_err(|_| error!(Corrupt, "the format version `{version}` is not a number"))?)?;
+    let listed = file.metadata.get(CHECKSUMS_KEY).map_or("", String::as_str);
+    let checksums: Result<Vec<u32>, _> = listed.split_terminator(',').map(|hex| u32::from_str_radix(hex, 16)).collect();
+    match checksums {
+        Ok(checksums) if checksums.len() == file.tensors.len() => {
+            Ok(file.names().map(String::from).zip(checksums).collect())
+        }
+        _ => Err(error!(Corrupt, "`{CHECKSUMS_KEY}` does not list one checksum for each tensor: the file is damaged")),
+    }
+}

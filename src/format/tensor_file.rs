@@ -1,0 +1,115 @@
+//! Reading any safetensors file through a memory map.
+
+use std::collections::{BTreeMap, HashMap};
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+
+use bytes::Bytes;
+use safetensors::{SafeTensorError, SafeTensors};
+
+use super::Tensor;
+use crate::error::{ensure, error};
+use crate::{Error, Result};
+
+/// An ordinary safetensors file, mapped into memory.
+///
+/// The file must not be changed in place while it, or a tensor taken from it, is alive. Replacing it by a
+/// rename, as [`FileWriter`](super::FileWriter) does, is safe.
+#[derive(Clone, Debug)]
+pub struct TensorFile {
+    path: PathBuf,
+    pub(super) tensors: BTreeMap<String, Tensor>,
+    pub(super) metadata: HashMap<String, String>,
+}
+
+impl TensorFile {
+    /// Opens a file and validates its header.
+    pub fn open(path: impl AsRef<Path>) -> Result<Self> {
+        let path = path.as_ref();
+        let bytes = map(path)?;
+        let (header_bytes, header) =
+            SafeTensors::read_metadata(&bytes).map_err(|cause| diagnose(&bytes, &cause).about(path.display()))?;
+        let data = bytes.slice(8 + header_bytes..);
+        // The safetensors crate's own check of the total size can wrap around.
+        ensure!(header.data_len() == data.len(), Corrupt, "{}: the header's sizes are absurd", path.display());
+        let tensors = header.tensors().into_iter().map(|(name, info)| {
+            let (start, end) = info.data_offsets;
+            (name, Tensor { dtype: info.dtype, shape: info.shape.clone(), data: data.slice(start..end) })
+        });
+        Ok(Self {
+            path: path.into(),
+            tensors: tensors.collect(),
+            metadata: header.metadata().clone().unwrap_or_default(),
+        })
+    }
+
+    /// The path that was opened.
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// The tensors' names, sorted.
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        self.tensors.keys().map(String::as_str)
+    }
+
+    /// The tensors with their names, sorted.
+    pub fn iter(&self) -> impl Iterator<Item = (&str, Tensor)> {
+        self.tensors.iter().map(|(name, tensor)| (name.as_str(), tensor.clone()))
+    }
+
+    /// Whether this is a file for [`PackedFile`](super::PackedFile).
+    pub fn is_packed(&self) -> bool {
+        self.metadata.contains_key(super::packed_file::VERSION_KEY)
+    }
+
+    /// Whether there is a tensor of this name.
+    pub fn contains(&self, name: &str) -> bool {
+        self.tensors.contains_key(name)
+    }
+
+    /// The tensor of this name.
+    pub fn tensor(&self, name: &str) -> Result<Tensor> {
+        self.tensors.get(name).cloned().ok_or_else(|| self.missing("tensor", name, self.names()))
+    }
+
+    /// The error for a name that is not among `present`.
+    pub(crate) fn missing<'a>(&self, what: &str, name: &str, mut present: impl Iterator<Item = &'a str>) -> Error {
+        let shown: Vec<_> = present.by_ref().take(12).collect();
+        let list = match (shown.is_empty(), present.count()) {
+            (true, _) => "none".into(),
+            (_, 0) => shown.join(", "),
+            (_, more) => format!("{} and {more} more", shown.join(", ")),
+        };
+        error!(InvalidInput, "{} has no {what} `{name}`; it has {list}", self.path.display())
+    }
+}
+
+/// Maps a whole regular file.
+pub(crate) fn map(path: &Path) -> Result<Bytes> {
+    let io = |cause| Error::io(path, cause);
+    // Checked before opening, because opening a pipe blocks.
+    ensure!(fs::metadata(path).map_err(io)?.is_file(), InvalidInput, "{} is not a regular file", path.display());
+    let file = File::open(path).map_err(io)?;
+    // SAFETY: the map is read-only, and `TensorFile` documents that the file must not change in place.
+    let map = unsafe { memmap2::Mmap::map(&file) }.map_err(io)?;
+    Ok(Bytes::from_owner(map))
+}
+
+/// Says what a file is, where it is one of the things that people have in place of safetensors.
+fn diagnose(bytes: &[u8], cause: &SafeTensorError) -> Error {
+    let declared = bytes.first_chunk().map(|&length| u64::from_le_bytes(length));
+    if bytes.starts_with(b"version https://git-lfs") {
+        error!(InvalidInput, "this is a Git LFS pointer, not the weights: run `git lfs pull`")
+    } else if bytes.starts_with(b"GGUF") {
+        error!(InvalidInput, "this is a GGUF file, not safetensors")
+    } else if bytes.starts_with(b"PK\x03\x04") {
+        error!(InvalidInput, "this is a zip archive, such as a PyTorch .bin or .npz file: save it as safetensors")
+    } else if matches!(cause, SafeTensorError::MetadataIncompleteBuffer) {
+        error!(Corrupt, "the file's {} bytes do not match its header: it is truncated or damaged", bytes.len())
+    } else if declared.is_none_or(|length| length > bytes.len() as u64 - 8) {
+        error!(Corrupt, "the header does not fit in {} bytes: the file is truncated, or not safetensors", bytes.len())
+    } else {
+        error!(Corrupt, "the safetensors header is damaged ({cause})")
+    }
+}
