@@ -1,0 +1,237 @@
+//! Stream capture and graphs.
+
+use std::collections::BTreeSet;
+use std::thread::{self, ThreadId};
+
+use super::entry::{entry, locked};
+use super::state::Driver;
+use super::stream::{is_default, is_legacy};
+use super::work::{Job, submit};
+use super::{Handle, Out};
+use crate::error::{Result, Status, bail};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Mode {
+    Global,
+    ThreadLocal,
+    Relaxed,
+}
+
+pub(super) struct Capture {
+    pub context: Handle,
+    origin: Handle,
+    thread: ThreadId,
+    mode: Mode,
+    blocking: bool,
+    valid: bool,
+    graph: Graph,
+}
+
+/// Captured jobs, in an order that respects their dependencies.
+pub(super) type Graph = Vec<Job>;
+
+/// A point in a capture: the jobs that come before it.
+#[derive(Clone)]
+pub(super) struct Position {
+    capture: Handle,
+    after: BTreeSet<usize>,
+}
+
+impl Driver {
+    /// Checks that a stream may be given work, and returns its position if it is capturing.
+    pub(super) fn enter_stream(&mut self, stream: Handle) -> Result<Option<Position>> {
+        let context = self.context_of(stream)?.handle;
+        let thread = thread::current().id();
+        let conflicts =
+            |capture: &Capture| capture.context == context && (capture.blocking || capture.thread == thread);
+        if is_legacy(stream) && self.invalidate_where(conflicts) {
+            bail!(CaptureImplicit, "the legacy stream is used during a capture");
+        }
+        let position = self.position(stream)?;
+        if let Some(position) = &position
+            && !self.captures.get(position.capture)?.valid
+        {
+            bail!(CaptureInvalidated, "an earlier error invalidated the stream's capture");
+        }
+        Ok(position)
+    }
+
+    /// Adds a job to the stream's capture, or hands it back if there is none.
+    pub(super) fn capture(&mut self, stream: Handle, job: Job) -> Result<Option<Job>> {
+        let Some(position) = self.streams.entries.get_mut(&stream).and_then(|stream| stream.capture.as_mut()) else {
+            return Ok(Some(job));
+        };
+        let graph = &mut self.captures.get(position.capture)?.graph;
+        position.after.insert(graph.len());
+        graph.push(job);
+        Ok(None)
+    }
+
+    /// Guards a call that allocates or synchronises, which the modes of captures under way may forbid.
+    pub(super) fn forbid_during_capture(&mut self) -> Result {
+        let thread = thread::current().id();
+        let forbids = |capture: &Capture| match capture.mode {
+            Mode::Global => true,
+            Mode::ThreadLocal => capture.thread == thread,
+            Mode::Relaxed => false,
+        };
+        if self.invalidate_where(forbids) {
+            bail!(CaptureUnsupported, "the call is not permitted during a capture");
+        }
+        Ok(())
+    }
+
+    pub(super) fn invalidate(&mut self, position: &Position) {
+        if let Ok(capture) = self.captures.get(position.capture) {
+            capture.valid = false;
+        }
+    }
+
+    /// Makes a stream wait for a captured event, which draws the stream into the capture.
+    pub(super) fn join_capture(&mut self, stream: Handle, mut position: Position) -> Result {
+        if self.captures.get(position.capture).is_err() {
+            bail!(InvalidValue, "the event was last recorded in a capture that has ended");
+        }
+        if is_default(stream) {
+            self.invalidate(&position);
+            bail!(CaptureImplicit, "a default stream waits for a captured event");
+        }
+        if let Some(own) = self.position(stream)? {
+            if own.capture != position.capture {
+                self.invalidate(&own);
+                self.invalidate(&position);
+                bail!(CaptureMerge, "the stream and the event are in different captures");
+            }
+            position.after.extend(own.after);
+        }
+        self.streams.get(stream)?.capture = Some(position);
+        Ok(())
+    }
+
+    /// Drops the capture that began in `stream`, if there is one.
+    pub(super) fn abandon_capture(&mut self, stream: Handle) {
+        self.captures.entries.retain(|_, capture| capture.origin != stream);
+        for stream in self.streams.entries.values_mut() {
+            stream.capture.take_if(|position| !self.captures.entries.contains_key(&position.capture));
+        }
+    }
+
+    fn position(&mut self, stream: Handle) -> Result<Option<Position>> {
+        Ok(if is_default(stream) { None } else { self.streams.get(stream)?.capture.clone() })
+    }
+
+    /// Returns whether any capture matched.
+    fn invalidate_where(&mut self, matches: impl Fn(&Capture) -> bool) -> bool {
+        let matching = self.captures.entries.values_mut().filter(|capture| matches(capture));
+        matching.map(|capture| capture.valid = false).count() > 0
+    }
+
+    fn end_capture(&mut self, stream: Handle) -> Result<Graph> {
+        let Some(position) = self.position(stream)? else { bail!(IllegalState, "the stream is not capturing") };
+        if self.captures.get(position.capture)?.origin != stream {
+            self.invalidate(&position);
+            bail!(CaptureUnmatched, "the capture began in another stream");
+        }
+        let capture = self.captures.remove(position.capture)?;
+        self.abandon_capture(stream);
+        if capture.mode != Mode::Relaxed && capture.thread != thread::current().id() {
+            bail!(CaptureWrongThread, "the capture began in another thread");
+        } else if !capture.valid {
+            bail!(CaptureInvalidated, "an earlier error invalidated the capture");
+        } else if position.after.len() != capture.graph.len() {
+            bail!(CaptureUnjoined, "another stream has captured work that this one has not waited for");
+        }
+        Ok(capture.graph)
+    }
+}
+
+#[unsafe(no_mangle)]
+pub extern "C" fn cuStreamBeginCapture_v2(stream: Handle, mode: u32) -> Status {
+    locked("cuStreamBeginCapture_v2", Some(stream), |driver| {
+        let Some(&mode) = [Mode::Global, Mode::ThreadLocal, Mode::Relaxed].get(mode as usize) else {
+            bail!(InvalidValue, "there is no capture mode {mode}")
+        };
+        if is_default(stream) {
+            bail!(CaptureUnsupported, "a default stream cannot capture");
+        }
+        let state = driver.streams.get(stream)?;
+        if state.capture.is_some() {
+            bail!(IllegalState, "the stream is already capturing");
+        }
+        let capture = driver.captures.add(Capture {
+            context: state.context,
+            origin: stream,
+            thread: thread::current().id(),
+            mode,
+            blocking: state.blocking,
+            valid: true,
+            graph: Graph::new(),
+        });
+        state.capture = Some(Position { capture, after: BTreeSet::new() });
+        Ok(())
+    })
+}
+
+#[unsafe(no_mangle)]
+pub extern "C" fn cuStreamEndCapture(stream: Handle, graph: Out<Handle>) -> Status {
+    locked("cuStreamEndCapture", Some(stream), |driver| {
+        let handle = driver.end_capture(stream).map(|jobs| driver.graphs.add(jobs));
+        graph.set(*handle.as_ref().unwrap_or(&0))?;
+        handle.map(drop)
+    })
+}
+
+/// Gives 0 for no capture, 1 for an active one and 2 for an invalidated one.
+#[unsafe(no_mangle)]
+pub extern "C" fn cuStreamIsCapturing(stream: Handle, status: Out<u32>) -> Status {
+    locked("cuStreamIsCapturing", Some(stream), |driver| {
+        status.set(match driver.position(stream)? {
+            None => 0,
+            Some(position) if driver.captures.get(position.capture)?.valid => 1,
+            Some(_) => 2,
+        })
+    })
+}
+
+#[unsafe(no_mangle)]
+pub extern "C" fn cuGraphInstantiateWithFlags(executable: Out<Handle>, graph: Handle, _flags: u64) -> Status {
+    locked("cuGraphInstantiateWithFlags", None, |driver| {
+        executable.set(driver.executables.add(driver.graphs.get(graph)?.clone()))
+    })
+}
+
+#[unsafe(no_mangle)]
+pub extern "C" fn cuGraphUpload(executable: Handle, stream: Handle) -> Status {
+    locked("cuGraphUpload", Some(stream), |driver| {
+        driver.enter_stream(stream)?;
+        driver.executables.get(executable).map(drop)
+    })
+}
+
+#[unsafe(no_mangle)]
+pub extern "C" fn cuGraphLaunch(executable: Handle, stream: Handle) -> Status {
+    entry("cuGraphLaunch", Some(stream), || {
+        let jobs = Driver::with(|driver| {
+            driver.enter_stream(stream)?;
+            Ok(driver.executables.get(executable)?.clone())
+        })?;
+        jobs.into_iter().try_for_each(|job| {
+            submit(stream, |_, context| {
+                if job.context.handle != context.handle {
+                    bail!(InvalidHandle, "the graph and the stream belong to different contexts");
+                }
+                Ok(job.work)
+            })
+        })
+    })
+}
+
+#[unsafe(no_mangle)]
+pub extern "C" fn cuGraphDestroy(graph: Handle) -> Status {
+    locked("cuGraphDestroy", None, |driver| driver.graphs.remove(graph).map(drop))
+}
+
+#[unsafe(no_mangle)]
+pub extern "C" fn cuGraphExecDestroy(executable: Handle) -> Status {
+    locked("cuGraphExecDestroy", None, |driver| driver.executables.remove(executable).map(drop))
+}
