@@ -91,7 +91,8 @@ fn memory_and_control() {
         ),
         (
             &format!(
-                "{shared} {ones} cp.async.ca.shared.global [%r1], [%out], 8, 5; cp.async.wait_all; ld.shared.u32 %r0, [%r1+4]"
+                "{shared} {ones} cp.async.ca.shared.global [%r1], [%out], 8, 5;
+                 cp.async.wait_all; ld.shared.u32 %r0, [%r1+4]"
             ),
             0xff,
         ),

@@ -1,4 +1,5 @@
-// Each kernel has one fault when `bad` is set, and none otherwise. `data` holds 1024 zeros; `fresh` 1024 unwritten words.
+// Each kernel has one fault when `bad` is set, and none otherwise.
+// `data` holds 1024 zeros; `fresh` 1024 unwritten words.
 #include <cuda_pipeline.h>
 
 #define KERNEL(name) extern "C" __global__ void name(int* data, int* fresh, int bad)

@@ -76,10 +76,12 @@ PORTABLE void evaluate(int index, Sink out) {
   const float x = bits_as<float>(a), y = bits_as<float>(b), z = bits_as<float>(c);
   out.real(x + y), out.real(x * y), out.real(fmaf(x, y, z)), out.real(x / y), out.real(1 / x), out.real(sqrtf(x));
   out.real(fmaxf(fabsf(3 * x), fabsf(3 * y))), out.real(copysignf(x, y)), out.real(-x), out.real(floorf(x));
-  out.real(rintf(x)), out.real(float(sa)), out.real(float(a)), out.real(float(wide)), out.real(float(double(x) * y + z));
+  out.real(rintf(x)), out.real(float(sa)), out.real(float(a)), out.real(float(wide));
+  out.real(float(double(x) * y + z));
   out.word(fabsf(x) < 2e9f ? int(x) : 0), out.word((x < y) | (x >= y) << 1 | (x != y) << 2 | std::isfinite(x) << 3);
 
-  out.real(__float2half_rn(x)), out.real(__float2half_rz(x)), out.real(__float2half_rd(x)), out.real(__float2half_ru(x));
+  out.real(__float2half_rn(x)), out.real(__float2half_rz(x));
+  out.real(__float2half_rd(x)), out.real(__float2half_ru(x));
   out.real(__float2bfloat16_rn(x)), out.real(__float2bfloat16_rz(x)), out.real(__int2half_rn(sa >> b % 32));
   const __half2 p = bits_as<__half2>(a), q = bits_as<__half2>(b);
   for (const __half2 pair : {__floats2half2_rn(x, y), __hadd2(p, q), __hsub2(p, q), __hmul2(p, q), __hmax2(p, q),
