@@ -3,7 +3,12 @@
 #![deny(missing_docs, clippy::undocumented_unsafe_blocks)]
 
 mod batch;
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub mod bench;
 pub mod cpu;
+#[cfg(feature = "cuda")]
+pub mod cuda;
 mod element;
 #[cfg(feature = "encode")]
 pub mod encode;

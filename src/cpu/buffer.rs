@@ -39,7 +39,7 @@ impl DerefMut for Pages {
 }
 
 /// A mutable slice that several threads write to, each in its own places.
-pub(super) struct SharedSlice<'a, T> {
+pub(crate) struct SharedSlice<'a, T> {
     start: *mut T,
     len: usize,
     borrow: PhantomData<&'a mut [T]>,

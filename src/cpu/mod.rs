@@ -24,6 +24,8 @@ mod layout;
 mod packed;
 mod panel;
 pub(crate) mod pool;
+#[cfg(feature = "cli")]
+pub(crate) mod read;
 mod reference;
 mod repack;
 mod simd;

@@ -31,7 +31,7 @@ mod scaling;
 pub(crate) mod sic;
 pub(crate) mod viterbi;
 pub(crate) mod water;
-mod widths;
+pub(crate) mod widths;
 
 pub use covariance::Covariance;
 pub use layer_file::LayerFile;
@@ -73,7 +73,7 @@ pub fn encode(weights: &[f32], covariance: &Covariance, options: &Options) -> Re
     let budget = Budget::new(options.bits, n, k);
     let mut warnings = Vec::from_iter(covariance.warning());
     let factor = Factor::new(covariance, &scaled.channel_rms, budget.mean_width())?;
-    let widths = widths::allocate(&factor, &budget, options.codebook);
+    let widths = widths::allocate(&factor.costs, &factor.energies, &budget, options.codebook);
 
     let coder = ChannelCoder::new(options.codebook, &scaled.tile_weights);
     let mut coded = vec![Vec::new(); k];

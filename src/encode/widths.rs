@@ -3,7 +3,6 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
-use super::factor::Factor;
 use super::rounding::gaussian_optimum;
 use crate::format::{MAX_WIDTH, TILE};
 use crate::{Codebook, PackedLayer};
@@ -18,7 +17,7 @@ const KEEPS_QUIET_CHANNELS: f64 = 3.0;
 const UNCLIPPED_PENALTY: f64 = 1.3;
 
 /// The bits that a layer can spend on codes and on further copies of channels.
-pub(super) struct Budget {
+pub(crate) struct Budget {
     target: f64,
     bits: u64,
     /// The cost of one more bit of width.
@@ -50,13 +49,15 @@ impl Budget {
 }
 
 /// The widths of the columns that code a channel of `bits` in all, each coding what the ones before it left.
-pub(super) fn copies(bits: usize) -> impl Iterator<Item = usize> {
+pub(crate) fn copies(bits: usize) -> impl Iterator<Item = usize> {
     let count = bits.div_ceil(MAX_WIDTH);
     (0..count).map(move |copy| (bits + count - 1 - copy) / count)
 }
 
 /// The total width at each position: the greedy solution of the least cost-weighted distortion within the budget.
-pub(super) fn allocate(factor: &Factor, budget: &Budget, codebook: Codebook) -> Vec<usize> {
+///
+/// `costs` and `energies` are those of [`Factor`](super::factor::Factor).
+pub(crate) fn allocate(costs: &[f64], energies: &[f64], budget: &Budget, codebook: Codebook) -> Vec<usize> {
     let distortion: [f64; MOST_BITS + 1] = std::array::from_fn(|bits| {
         let recoded = copies(bits).count().saturating_sub(1) as i32;
         copies(bits).map(|width| gaussian_optimum(codebook, width).distortion).product::<f64>()
@@ -67,10 +68,10 @@ pub(super) fn allocate(factor: &Factor, budget: &Budget, codebook: Codebook) -> 
         let gain = |to: usize| (distortion[width] - distortion[to]) / (budget.price(to) - budget.price(width)) as f64;
         let to = (width + 1..=MOST_BITS.min(width + 2)).max_by(|&a, &b| gain(a).total_cmp(&gain(b)))?;
         // Positive floats sort as their bits do.
-        (factor.costs[position] > 0.0).then(|| ((factor.costs[position] * gain(to)).to_bits(), Reverse(position), to))
+        (costs[position] > 0.0).then(|| ((costs[position] * gain(to)).to_bits(), Reverse(position), to))
     };
 
-    let mut widths: Vec<usize> = (factor.costs.iter().zip(&factor.energies))
+    let mut widths: Vec<usize> = (costs.iter().zip(energies))
         .map(|(&cost, &energy)| if cost > 0.0 { least_width(energy, budget) } else { 0 })
         .collect();
     let mut spent: u64 = widths.iter().map(|&width| budget.price(width)).sum();

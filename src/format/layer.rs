@@ -25,6 +25,8 @@ pub struct PackedLayer {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Column {
     pub channel: u32,
+    /// How many earlier columns its channel has.
+    pub copy: u8,
     pub width: u8,
     pub alpha: Alpha,
     /// The place of its first bit plane among those of a tile.

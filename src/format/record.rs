@@ -181,7 +181,13 @@ fn parse_columns(mut descriptors: &[u8], in_features: usize) -> Result<Vec<Colum
         copies += 1;
         ensure!(channels > 0, Corrupt, "the first column is marked as a repeat");
         ensure!(copies <= PackedLayer::MAX_COPIES, Corrupt, "column {index} is copy number {copies} of its channel");
-        columns.push(Column { channel: channels - 1, width, alpha: Alpha(descriptor & Alpha::MAX_CODE), first_plane });
+        columns.push(Column {
+            channel: channels - 1,
+            copy: copies as u8 - 1,
+            width,
+            alpha: Alpha(descriptor & Alpha::MAX_CODE),
+            first_plane,
+        });
         first_plane += u32::from(width);
     }
     ensure!(channels as usize == in_features, Corrupt, "the columns cover {channels} channels, not {in_features}");

@@ -1,5 +1,6 @@
 //! The `watersic` command: argument parsing and printing.
 
+mod bench;
 mod device;
 mod inspect;
 mod layers;
@@ -36,6 +37,8 @@ enum Command {
     Matmul(layers::MatmulArgs),
     /// Verify packed weights and list their layers
     Inspect(inspect::Args),
+    /// Time the matmul on this machine
+    Bench(bench::Args),
 }
 
 fn main() -> ExitCode {
@@ -61,5 +64,6 @@ fn run(cli: Cli) -> Result<()> {
         Command::Dequantize(args) => layers::dequantize(&args, output),
         Command::Matmul(args) => layers::matmul(&args, output),
         Command::Inspect(args) => inspect::run(&args, output),
+        Command::Bench(args) => bench::run(&args, output),
     }
 }

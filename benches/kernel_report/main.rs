@@ -1,0 +1,65 @@
+//! Holds the GPU kernels to their budgets, from ptxas, the SASS and the simulator's counters. `make kernel-report`
+//! runs it. None of these figures is a measurement on a GPU.
+
+mod counters;
+mod roofline;
+mod sass;
+#[allow(dead_code)]
+#[path = "../../tests/gpu/simulator.rs"]
+mod simulator;
+
+use std::process::ExitCode;
+
+use watersic::Codebook;
+
+use self::sass::Loops;
+
+const ARCHS: [u32; 3] = [80, 90, 120];
+const CODEBOOKS: [Codebook; 2] = [Codebook::Int, Codebook::Trellis];
+
+/// Prints each figure beside its budget, and remembers the misses.
+#[derive(Default)]
+struct Budgets {
+    missed: usize,
+}
+
+impl Budgets {
+    fn at_most(&mut self, what: &str, value: f64, most: f64) {
+        self.record(what, value, &format!("at most {most}"), value <= most);
+    }
+
+    fn at_least(&mut self, what: &str, value: f64, least: f64) {
+        self.record(what, value, &format!("at least {least}"), value >= least);
+    }
+
+    fn record(&mut self, what: &str, value: f64, budget: &str, met: bool) {
+        println!("  {what:66} {value:8.3}  {budget:14} {}", if met { "ok" } else { "MISSED" });
+        self.missed += usize::from(!met);
+    }
+}
+
+fn main() -> ExitCode {
+    let mut budgets = Budgets::default();
+    let loops = ARCHS.map(Loops::read);
+    for (index, (arch, loops)) in ARCHS.into_iter().zip(&loops).enumerate() {
+        println!("\nsm_{arch}\n  Main-loop instructions per weight, M up to 8, at widths 1 to 8:");
+        for codebook in CODEBOOKS {
+            let row: String =
+                (1..=8).map(|width| format!("{:6.2}", loops.get(codebook, 8, width).instructions)).collect();
+            println!("    {codebook:8}{row}");
+        }
+        for (codebook, most) in CODEBOOKS.into_iter().zip([1.4, 2.4]) {
+            budgets.at_most(
+                &format!("instructions per weight, {codebook}, 4 bits"),
+                loops.get(codebook, 8, 4).instructions,
+                most,
+            );
+        }
+        let (kernels, bytes) = sass::spilled_bytes(arch);
+        budgets.at_most(&format!("bytes of spills and local memory, over {kernels} kernels"), bytes as f64, 0.0);
+        counters::check(index, arch, &mut budgets);
+    }
+    roofline::print(&loops[0], &loops[1]);
+    println!("\n{} budgets missed", budgets.missed);
+    if budgets.missed == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+}

@@ -1,0 +1,80 @@
+//! Times the GPU kernels with CUDA events.
+
+use std::sync::Arc;
+
+use cudarc::driver::sys::{CUevent_flags, CUgraphInstantiate_flags, CUstreamCaptureMode};
+use cudarc::driver::{CudaSlice, CudaStream};
+use half::f16;
+
+use super::{copies_to_fill, gaussian};
+use crate::cuda::{self, CudaLayer, Reader, failure};
+use crate::error::error;
+use crate::{PackedLayer, Result};
+
+/// The GPU seconds that the work enqueued by `enqueue` takes.
+///
+/// The work is captured in a graph and timed on its second launch, as a server would run it, so the host's launch
+/// overhead is left out.
+pub fn time_on_stream(stream: &Arc<CudaStream>, enqueue: impl FnOnce() -> Result<()>) -> Result<f64> {
+    let failed = failure("timing");
+    stream.begin_capture(CUstreamCaptureMode::CU_STREAM_CAPTURE_MODE_THREAD_LOCAL).map_err(&failed)?;
+    let enqueued = enqueue();
+    let graph = stream.end_capture(CUgraphInstantiate_flags::CUDA_GRAPH_INSTANTIATE_FLAG_AUTO_FREE_ON_LAUNCH);
+    enqueued?;
+    let graph = graph.map_err(&failed)?.ok_or_else(|| error!(Device, "timing: nothing was captured"))?;
+    let launch = || {
+        graph.launch()?;
+        stream.record_event(Some(CUevent_flags::CU_EVENT_DEFAULT))
+    };
+    let (start, end) = (launch().map_err(&failed)?, launch().map_err(&failed)?);
+    Ok(f64::from(start.elapsed_ms(&end).map_err(&failed)?) / 1e3)
+}
+
+/// Copies of one layer on a GPU, multiplied in turn so that L2 holds none of them.
+pub struct CudaRotation {
+    stream: Arc<CudaStream>,
+    layers: Vec<CudaLayer>,
+}
+
+impl CudaRotation {
+    /// Enough copies on GPU number `ordinal` to fill `bytes`.
+    pub fn new(layer: &PackedLayer, ordinal: usize, bytes: usize) -> Result<Self> {
+        let context = cuda::context(ordinal)?;
+        // SAFETY: this handle to the context is private, and everything made from it is used on the one stream.
+        unsafe { context.disable_event_tracking() };
+        let layers = (0..copies_to_fill(bytes, layer.as_bytes().len())).map(|_| CudaLayer::new(layer, &context));
+        Ok(Self {
+            layers: layers.collect::<Result<_>>()?,
+            stream: context.new_stream().map_err(failure("making a stream"))?,
+        })
+    }
+
+    /// The stream that the work runs on.
+    pub fn stream(&self) -> &Arc<CudaStream> {
+        &self.stream
+    }
+
+    /// The first copy.
+    pub fn layer(&self) -> &CudaLayer {
+        &self.layers[0]
+    }
+
+    /// The mean seconds of a whole f16 call, over one call on each copy.
+    pub fn pass(&self, tokens: usize) -> Result<f64> {
+        let (stream, first, failed) = (&self.stream, self.layer(), failure("allocating"));
+        let mut workspace = stream.alloc_zeros::<u8>(first.workspace_bytes(tokens)?).map_err(&failed)?;
+        let x: Vec<f16> = gaussian(tokens * first.in_features())?.into_iter().map(f16::from_f32).collect();
+        let x = stream.clone_htod(&x).map_err(&failed)?;
+        let mut y: CudaSlice<f16> = stream.alloc_zeros(tokens * first.out_features()).map_err(&failed)?;
+        let enqueue =
+            || self.layers.iter().try_for_each(|layer| layer.matmul(stream, &x, None, &mut y, &mut workspace));
+        Ok(time_on_stream(stream, enqueue)? / self.layers.len() as f64)
+    }
+
+    /// The seconds that a plain read of `bytes` takes.
+    pub fn read(&self, bytes: usize) -> Result<f64> {
+        let mut reader = Reader::new(&self.stream)?;
+        let data = self.stream.alloc_zeros::<u8>(bytes).map_err(failure("allocating"))?;
+        time_on_stream(&self.stream, || reader.read(&data))
+    }
+}

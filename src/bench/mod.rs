@@ -1,0 +1,65 @@
+//! The timing method that `watersic bench` and the benchmarks share. It is not part of the stable API.
+
+mod cpu;
+#[cfg(feature = "cuda")]
+mod cuda;
+
+pub use cpu::{CpuRotation, ReadBuffer};
+#[cfg(feature = "cuda")]
+pub use cuda::{CudaRotation, time_on_stream};
+use rand::{Rng, SeedableRng};
+use rand_distr::StandardNormal;
+
+use crate::encode::widths::{Budget, allocate, copies};
+use crate::format::layer::{Alpha, RowScale};
+use crate::format::record::Outline;
+use crate::{Codebook, PackedLayer, Result};
+
+/// Distinct weights to cycle through, so that no cache holds them.
+pub const WORKING_SET: usize = 1100 << 20;
+/// Tiny layers would need more copies than is sensible; theirs may then fit a cache.
+const MOST_COPIES: usize = 8192;
+
+/// The spread of channels' ideal widths, in bits, and the share that are outliers. Real layers of MiniLM and
+/// SmolLM2 have a spread of 0.2 to 0.4 and fewer outliers, so this mix is a little harder on the kernels.
+const WIDTH_SPREAD: f64 = 0.4;
+const OUTLIER_SHARE: f64 = 0.005;
+
+/// A layer of random codes, with the widths that the encoder's own allocation gives to typical channels.
+pub fn typical_layer(n: usize, k: usize, bits: f64, codebook: Codebook) -> Result<PackedLayer> {
+    PackedLayer::ensure_shape(n, k)?;
+    crate::encode::Options::ensure_rate(bits)?;
+    let mut rng = rand_chacha::ChaCha8Rng::seed_from_u64(0);
+    let mut cost = || {
+        let outlier = if rng.random_bool(OUTLIER_SHARE) { rng.random_range(1.0..4.0) } else { 0.0 };
+        4_f64.powf(WIDTH_SPREAD * rng.sample::<f64, _>(StandardNormal) + outlier)
+    };
+    let costs: Vec<f64> = (0..k).map(|_| cost()).collect();
+    let mut columns = Vec::new();
+    for (channel, bits) in
+        allocate(&costs, &vec![f64::MAX; k], &Budget::new(bits, n, k), codebook).into_iter().enumerate()
+    {
+        let widths = copies(bits).chain((bits == 0).then_some(0));
+        columns.extend(widths.map(|width| (channel, width as u8, Alpha(32 * width as u16 + rng.random_range(64..96)))));
+    }
+    let outline = Outline { codebook, first_row: 0, scale: 0.1, columns, row_scales: vec![RowScale(0); n] };
+    PackedLayer::assemble(&outline, |_, _, _| rng.random())
+}
+
+/// Seeded unit Gaussians.
+pub fn gaussian(count: usize) -> Result<Vec<f32>> {
+    let mut values = crate::memory::zeroed(count, "the activations")?;
+    let mut rng = rand_chacha::ChaCha8Rng::seed_from_u64(1);
+    values.fill_with(|| rng.sample(StandardNormal));
+    Ok(values)
+}
+
+/// The middle one of some timings.
+pub fn median(mut samples: Vec<f64>) -> f64 {
+    samples.sort_by(f64::total_cmp);
+    samples.get(samples.len() / 2).copied().unwrap_or(f64::NAN)
+}
+
+fn copies_to_fill(bytes: usize, each: usize) -> usize {
+    bytes.div_ceil(each).clamp(1, MOST_COPIES)
+}

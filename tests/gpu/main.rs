@@ -1,0 +1,58 @@
+//! The CUDA backend end to end, on whichever driver is found: the stand-in of `tests/gpu-sim`, or a real one.
+//!
+//! A test that the driver at hand cannot run is reported as ignored.
+
+#[path = "../common/mod.rs"]
+mod common;
+mod host;
+mod kernels;
+mod rig;
+mod simulator;
+
+use libtest_mimic::{Arguments, Trial};
+
+macro_rules! trials {
+    ($runs:expr => $($test:path),* $(,)?) => {
+        vec![$(Trial::test(stringify!($test), || {
+            $test();
+            Ok(())
+        }).with_ignored_flag(!$runs)),*]
+    };
+}
+
+fn main() {
+    let gpus = (0..2).take_while(|&ordinal| watersic::cuda::context(ordinal).is_ok()).count();
+    // A stand-in that does not start is a failure, not a reason to skip.
+    let (simulated, has_gpu) = (simulator::is_present(), simulator::is_present() || gpus > 0);
+    match watersic::cuda::context(0) {
+        Ok(context) => println!("driver: {}, {}", if simulated { "stand-in" } else { "real" }, context.name().unwrap()),
+        Err(reason) => println!("no GPU: {reason}"),
+    }
+    let trials = [
+        trials![has_gpu =>
+            kernels::every_variant_at_every_width,
+            kernels::pipelines_wrap_around,
+            kernels::mixed_widths_at_every_tail,
+            kernels::every_type_with_bias,
+            kernels::slices_and_layers_without_codes,
+            kernels::extreme_activations,
+            kernels::partial_sums_past_the_range_of_f16,
+            kernels::a_nan_spoils_only_its_own_token,
+            kernels::strided_and_unaligned_rows,
+            kernels::rows_more_than_two_billion_elements_apart,
+            kernels::identical_calls_give_identical_bits,
+            kernels::dequantize_matches_the_reference,
+            host::a_graph_replays_with_new_activations,
+            host::threads_and_streams_share_a_layer,
+            host::wrong_arguments_are_named,
+            host::the_command_line_multiplies_and_benchmarks,
+        ],
+        trials![gpus > 1 => host::each_device_keeps_to_its_own_context],
+        trials![simulated =>
+            host::a_call_is_two_launches_on_the_callers_stream,
+            host::unsuitable_drivers_and_gpus_are_explained,
+        ],
+        trials![(simulated || gpus == 0) => host::a_missing_driver_is_explained],
+    ];
+    libtest_mimic::run(&Arguments::from_args(), trials.into_iter().flatten().collect()).exit();
+}
