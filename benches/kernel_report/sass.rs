@@ -30,7 +30,7 @@ impl Loops {
         let output = output.unwrap_or_else(|cause| panic!("cannot run {tool}: {cause}"));
         let listing = String::from_utf8(output.stdout).unwrap();
         let mut loops = HashMap::new();
-        for function in listing.split("Function : ws_matmul_").skip(1) {
+        for function in listing.split("Function : ").filter_map(|function| function.strip_prefix("ws_matmul_")) {
             let name = function.split_whitespace().next().unwrap();
             let tokens: usize = name.rsplit('_').next().unwrap().parse().unwrap();
             let code: Vec<(u32, &str)> = function.lines().filter_map(instruction).collect();

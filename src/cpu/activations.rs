@@ -3,6 +3,9 @@
 use super::layout::{BLOCK_COLUMNS, Gather, Layout, Packing};
 use super::simd::{Job, Simd};
 
+/// The panel kernel may add a decoded weight to an activation in 16 bits.
+const WEIGHT_ROOM: i32 = 2048;
+
 /// One token's activations for one block.
 #[derive(Clone, Copy, bytemuck::Pod, bytemuck::Zeroable)]
 #[repr(C)]
@@ -12,14 +15,10 @@ pub(super) struct Quantized {
     pub values: [i32; BLOCK_COLUMNS / 2],
     /// What an integer sum starts from, which cancels the offset of the unsigned codes.
     pub start: i32,
+    /// For the panel kernel: the sum of the products of columns 0 and 1, 2 and 3, and so on.
+    pub cross: i32,
     /// The value of one unit of the sum.
     pub scale: f32,
-}
-
-/// Whether a block of a call with this many tokens goes through the direct kernel.
-#[inline(always)]
-pub(super) fn is_direct<S: Simd>(packing: &Packing, tokens: usize) -> bool {
-    tokens <= S::DIRECT_LIMIT && packing.in_bytes()
 }
 
 /// Prepares one token of a call.
@@ -39,7 +38,7 @@ impl Job for Prologue<'_> {
         let poison = if largest_magnitude(self.token).is_finite() { 1.0 } else { f32::NAN };
         for (index, (block, gather)) in self.layout.blocks.iter().zip(&self.layout.gathers).enumerate() {
             let packing = &self.layout.packings[block.width - 1];
-            let mut quantized = quantize::<S>(self.token, gather, packing, is_direct::<S>(packing, self.tokens));
+            let mut quantized = quantize::<S>(self.token, gather, packing, self.tokens <= S::DIRECT_LIMIT);
             quantized.scale *= poison;
             (self.emit)(index, &quantized);
         }
@@ -64,8 +63,10 @@ fn quantize<S: Simd>(token: &[f32], gather: &Gather, packing: &Packing, direct: 
         values[column] = token[(gather.channels[column] as usize).min(last)] * gather.alphas[column];
     }
     let half_digit = 1 << (S::DIGIT_BITS - 1);
-    let range = if direct { ((half_digit - 1) << S::DIGIT_BITS) + half_digit - 1 } else { i32::from(i16::MAX) - 1024 };
-    let range = range.min(i32::MAX / (BLOCK_COLUMNS as i32 * packing.max_decoded())) as f32;
+    let range =
+        if direct { ((half_digit - 1) << S::DIGIT_BITS) + half_digit - 1 } else { i32::from(i16::MAX) - WEIGHT_ROOM };
+    // Sums may wrap on the way, as long as the true one fits.
+    let range = range.min(i32::MAX / (BLOCK_COLUMNS as i32 * (packing.offset() + 1))) as f32;
     let largest = largest_magnitude(&values).max(range * f32::MIN_POSITIVE);
     let factor = range / largest;
 
@@ -76,6 +77,7 @@ fn quantize<S: Simd>(token: &[f32], gather: &Gather, packing: &Packing, direct: 
         integers[column] = (values[column] * factor + ROUNDER).to_bits() as i16;
         sum += i32::from(integers[column]);
     }
+    let mut cross = 0_i32;
     let values = if direct {
         let mut digits = [[0; BLOCK_COLUMNS]; 2];
         for column in 0..BLOCK_COLUMNS {
@@ -85,6 +87,9 @@ fn quantize<S: Simd>(token: &[f32], gather: &Gather, packing: &Packing, direct: 
         }
         bytemuck::cast(digits)
     } else {
+        for pair in integers.as_chunks::<2>().0 {
+            cross = cross.wrapping_add(i32::from(pair[0]) * i32::from(pair[1]));
+        }
         let mut slots: [u64; BLOCK_COLUMNS / 4] = bytemuck::cast(integers);
         for slot in &mut slots {
             let middle = (*slot ^ *slot >> 16) & 0xffff_0000;
@@ -92,6 +97,6 @@ fn quantize<S: Simd>(token: &[f32], gather: &Gather, packing: &Packing, direct: 
         }
         bytemuck::cast(slots)
     };
-    let start = if packing.in_bytes() { sum.wrapping_mul(-packing.max_decoded()) / 2 } else { 0 };
-    Quantized { values, start, scale: largest / range * packing.gain() as f32 }
+    let start = -sum * packing.offset() / packing.gain();
+    Quantized { values, start, cross, scale: largest / range * packing.gain() as f32 }
 }

@@ -6,14 +6,14 @@
 
 use super::layout::{Field, MAX_SLOTS, Packing};
 use super::simd::Simd;
+use super::tables::Tables;
 use crate::Codebook;
 use crate::format::codebook::TAPS;
 
 /// A codebook and a width, as a type.
 pub(super) trait Code {
     const PACKING: Packing;
-    /// For the trellis in bytes: the decoded value for each index that [`bytes`] forms.
-    const TABLE: [u8; 64] = table(Self::PACKING);
+    const TABLES: Tables = Tables::new(Self::PACKING);
 }
 
 pub(super) struct Of<const TRELLIS: bool, const WIDTH: usize>;
@@ -42,21 +42,6 @@ macro_rules! with_code {
     };
 }
 pub(super) use with_code;
-
-/// An index holds the fields other than the path's, then the path's field, then the derived bit.
-const fn table(packing: Packing) -> [u8; 64] {
-    let mut table = [0; 64];
-    let mut index = 0;
-    while index < table.len() && packing.in_bytes() && packing.path.bits > 0 {
-        let (width, rest_bits) = (packing.width, packing.width - packing.path.bits);
-        let stored = index & ((1 << width) - 1);
-        let code = stored >> rest_bits | (stored & ((1 << rest_bits) - 1)) << packing.path.bits;
-        let sorted = code >> 1 << 2 | (index >> width & 1) << 1 | code & 1;
-        table[index] = (packing.codebook.level(width, sorted as i32) + packing.codebook.max_level(width)) as u8;
-        index += 1;
-    }
-    table
-}
 
 /// Registers of fields of one size. Slot `r + count·p` is in place `p` of register `r`.
 #[derive(Clone, Copy)]
@@ -134,74 +119,93 @@ impl<S: Simd> Fields<S> {
     }
 }
 
-/// The plain integer in the fields other than the path's, one in each byte.
+/// Each slot's weights, as unsigned bytes.
+pub(super) type Bytes<S> = [<S as Simd>::Vector; MAX_SLOTS];
+
+/// The fine bytes and, for a packing that [`Packing::is_wide`], the coarse ones.
 #[inline(always)]
-fn integers<S: Simd, C: Code>(simd: S, group: &[S::Vector], row: usize) -> [S::Vector; MAX_SLOTS] {
-    let bits = C::PACKING.width - C::PACKING.path.bits;
-    let narrowest = C::PACKING.rest[bits.trailing_zeros() as usize];
+pub(super) fn bytes<S: Simd, C: Code>(simd: S, group: &[S::Vector], row: usize) -> [Bytes<S>; 2] {
+    if const { C::PACKING.is_wide() } {
+        wide_trellis::<S, C>(simd, group, row)
+    } else if const { C::PACKING.path.bits > 0 } {
+        [narrow_trellis::<S, C>(simd, group, row); 2]
+    } else {
+        [integers::<S, C>(simd, group, row); 2]
+    }
+}
+
+/// Each slot's weights in 16 bits: columns 0 and 2, then columns 1 and 3.
+#[inline(always)]
+pub(super) fn words<S: Simd, C: Code>(simd: S, group: &[S::Vector], row: usize) -> [[S::Vector; 2]; MAX_SLOTS] {
+    let ([fine, coarse], low_byte) = (bytes::<S, C>(simd, group, row), simd.splat16(0xff));
+    let mut words = [[simd.splat(0); 2]; MAX_SLOTS];
+    for slot in 0..C::PACKING.slots {
+        words[slot] = [simd.and(fine[slot], low_byte), simd.shr16(fine[slot], 8)];
+        if const { C::PACKING.is_wide() } {
+            let coarse = [simd.and(coarse[slot], low_byte), simd.shr16(coarse[slot], 8)];
+            for half in 0..2 {
+                words[slot][half] = simd.add16(words[slot][half], simd.shl16(coarse[half], C::PACKING.coarse_shift()));
+            }
+        }
+    }
+    words
+}
+
+#[inline(always)]
+fn integers<S: Simd, C: Code>(simd: S, group: &[S::Vector], row: usize) -> Bytes<S> {
+    let Packing { width, slots, rest, .. } = C::PACKING;
+    let narrowest = rest[width.trailing_zeros() as usize];
     let mut fields = Fields::<S>::load::<C>(simd, group, narrowest, row);
     if narrowest.bits < 8 {
         fields = fields.split(simd).widen::<C>(simd, group, row, 2).widen::<C>(simd, group, row, 4);
     }
-    for slot in 0..C::PACKING.slots {
-        fields.registers[slot] = simd.and(fields.registers[slot], simd.splat8(u8::MAX >> (8 - bits)));
+    for slot in 0..slots {
+        fields.registers[slot] = simd.and(fields.registers[slot], simd.splat8(u8::MAX >> (8 - width)));
     }
     fields.registers
 }
 
-/// Each slot's weights as unsigned bytes, for a packing that is [`Packing::in_bytes`].
+/// Nibbles that hold the 2-bit field if there is one, then the path's field, then the derived bit.
 #[inline(always)]
-pub(super) fn bytes<S: Simd, C: Code>(simd: S, group: &[S::Vector], row: usize) -> [S::Vector; MAX_SLOTS] {
+fn lowest_nibbles<S: Simd, C: Code>(simd: S, group: &[S::Vector], row: usize) -> Fields<S> {
+    let paths = Fields::<S>::load::<C>(simd, group, C::PACKING.path, row);
+    paths.merge(simd, Fields::derive::<C>(simd, group, row)).widen::<C>(simd, group, row, 2)
+}
+
+#[inline(always)]
+fn narrow_trellis<S: Simd, C: Code>(simd: S, group: &[S::Vector], row: usize) -> Bytes<S> {
     let Packing { width, slots, path, rest, .. } = C::PACKING;
-    if path.bits == 0 {
-        return integers::<S, C>(simd, group, row);
-    }
-    let (paths, derived) = (Fields::<S>::load::<C>(simd, group, path, row), Fields::<S>::derive::<C>(simd, group, row));
     // The last merge is left to the lookup, which on some CPUs needs none.
     let (low, high) = if path.bits == 4 {
-        (paths, derived)
+        (Fields::<S>::load::<C>(simd, group, path, row), Fields::<S>::derive::<C>(simd, group, row))
     } else {
-        let nibbles = paths.merge(simd, derived).widen::<C>(simd, group, row, 2);
+        let nibbles = lowest_nibbles::<S, C>(simd, group, row);
         (if width > 4 { Fields::load::<C>(simd, group, rest[2], row) } else { nibbles }, nibbles)
     };
     let mut values = low.split(simd).registers;
     for slot in 0..slots {
         let high =
             if slot < slots / 2 { simd.shl16(high.registers[slot], 4) } else { high.registers[slot - slots / 2] };
-        values[slot] = simd.lookup(&C::TABLE, width + 1, values[slot], high);
+        values[slot] = simd.lookup(&C::TABLES.fine, width + 1, values[slot], high);
     }
     values
 }
 
-/// Each slot's weights in 16 bits: columns 0 and 2, then columns 1 and 3.
 #[inline(always)]
-pub(super) fn words<S: Simd, C: Code>(simd: S, group: &[S::Vector], row: usize) -> [[S::Vector; 2]; MAX_SLOTS] {
-    let Packing { codebook, width, slots, path, .. } = C::PACKING;
-    let mut words = [[simd.splat(0); 2]; MAX_SLOTS];
-    let low_byte = simd.splat16(0xff);
-    if C::PACKING.in_bytes() {
-        let bytes = bytes::<S, C>(simd, group, row);
-        for slot in 0..slots {
-            words[slot] = [simd.and(bytes[slot], low_byte), simd.shr16(bytes[slot], 8)];
-        }
-        return words;
-    }
-    let (paths, derived) = (Fields::<S>::load::<C>(simd, group, path, row), Fields::<S>::derive::<C>(simd, group, row));
-    let subsets = paths.merge(simd, derived).split(simd).split(simd).registers;
-    let places = integers::<S, C>(simd, group, row);
-    let (first_knee, second_knee) = codebook.knees(width);
+fn wide_trellis<S: Simd, C: Code>(simd: S, group: &[S::Vector], row: usize) -> [Bytes<S>; 2] {
+    let Packing { slots, rest, .. } = C::PACKING;
+    let mut fine = lowest_nibbles::<S, C>(simd, group, row).split(simd).registers;
+    let mut coarse = Fields::<S>::load::<C>(simd, group, rest[2], row).split(simd).registers;
     for slot in 0..slots {
-        let halves = [
-            (simd.and(places[slot], low_byte), subsets[slot]),
-            (simd.shr16(places[slot], 8), simd.shr16(subsets[slot], 8)),
-        ];
-        for half in 0..2 {
-            let index = simd.select(simd.splat16(3), halves[half].1, simd.shl16(halves[half].0, 2));
-            let odd = simd.sub16(simd.add16(index, index), simd.splat16(codebook.level_count(width) as i16 - 1));
-            // 4·odd - limit(odd, first) - 2·limit(odd, second), which is `Codebook::level`.
-            let past_second = simd.sub16(simd.add16(odd, odd), simd.limit16(odd, second_knee as i16));
-            words[slot][half] = simd.sub16(simd.add16(past_second, past_second), simd.limit16(odd, first_knee as i16));
+        let top = coarse[slot];
+        let exponent = simd.lookup(&C::TABLES.exponent, 4, top, top);
+        coarse[slot] = simd.lookup(&C::TABLES.coarse, 4, top, top);
+        fine[slot] = simd.lookup(&C::TABLES.fine, 6, fine[slot], exponent);
+        if rest[0].bits > 0 {
+            let bit = simd.shr16(group[rest[0].first_register * S::ROWS + row], slot);
+            // No byte's sum carries, so a 16-bit addition will do.
+            fine[slot] = simd.add16(fine[slot], simd.lookup(&C::TABLES.single, 6, bit, exponent));
         }
     }
-    words
+    [fine, coarse]
 }

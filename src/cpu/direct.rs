@@ -32,13 +32,14 @@ pub(super) struct Direct<'a, C> {
 impl<C: Code> Job for Direct<'_, C> {
     #[inline(always)]
     fn run<S: Simd>(self, simd: S) {
-        if const { !C::PACKING.in_bytes() || S::DIRECT_LIMIT == 0 } {
-            unreachable!("`is_direct` sends these to the panel kernel");
+        if const { S::DIRECT_LIMIT == 0 } {
+            unreachable!("this instruction set has only the panel kernel");
         }
         let codes = bytemuck::cast_slice(self.codes);
-        let together = S::DIRECT_SHAPE.1;
+        // The coarse bytes of a wide code take the second token's registers.
+        let together = if C::PACKING.is_wide() { 1 } else { S::DIRECT_SHAPE.1 };
         for (tokens, sums) in self.tokens.chunks(together).zip(self.sums.chunks_mut(together)) {
-            if const { S::DIRECT_SHAPE.1 == 2 } && tokens.len() == 2 {
+            if const { S::DIRECT_SHAPE.1 == 2 && !C::PACKING.is_wide() } && tokens.len() == 2 {
                 all_rows::<S, C, 2>(simd, codes, tokens, sums);
             } else {
                 all_rows::<S, C, 1>(simd, codes, tokens, sums);
@@ -70,7 +71,7 @@ fn pass<S: Simd, C: Code, const TOKENS: usize, const PASS: usize>(
 ) {
     let (rows, slots, registers) = (S::DIRECT_SHAPE.0, C::PACKING.slots, C::PACKING.registers());
     let tokens = &tokens[..TOKENS];
-    let mut digits = [[[simd.splat(0); 2]; TOKENS]; 4];
+    let mut digits = [[[[simd.splat(0); 2]; 2]; TOKENS]; 4];
     for (group, first) in codes.chunks_exact(registers * S::ROWS).zip((0..BLOCK_COLUMNS / 4 / slots).map(|g| g * slots))
     {
         prefetch(simd, cursor, registers * rows * size_of::<S::Vector>());
@@ -84,14 +85,18 @@ fn pass<S: Simd, C: Code, const TOKENS: usize, const PASS: usize>(
     for token in 0..TOKENS {
         let sums = &mut vectors_of::<S>(&mut sums[token])[PASS * rows..];
         for row in 0..rows {
-            let [high, low] = digits[row][token];
-            let total = simd.add32(simd.add32(simd.shl32(high, S::DIGIT_BITS), low), simd.splat(tokens[token].start));
+            let mut total = simd.splat(tokens[token].start);
+            for part in 0..1 + usize::from(C::PACKING.is_wide()) {
+                let [high, low] = digits[row][token][part];
+                let sum = simd.add32(simd.shl32(high, S::DIGIT_BITS), low);
+                total = simd.add32(total, simd.shl32(sum, (part * C::PACKING.coarse_shift()) as u32));
+            }
             sums[row] = simd.add_scaled(sums[row], total, tokens[token].scale);
         }
     }
 }
 
-/// Adds one row vector of one group, whose first slot is `first`, to the sums of each token's two digits.
+/// Adds one row vector of one group, whose first slot is `first`, to the sums of each token's parts and digits.
 #[inline(always)]
 fn add_row<S: Simd, C: Code, const TOKENS: usize>(
     simd: S,
@@ -99,15 +104,17 @@ fn add_row<S: Simd, C: Code, const TOKENS: usize>(
     row: usize,
     tokens: &[Quantized],
     first: usize,
-    sums: &mut [[S::Vector; 2]; TOKENS],
+    sums: &mut [[[S::Vector; 2]; 2]; TOKENS],
 ) {
     let slots = C::PACKING.slots;
     let weights = decode::bytes::<S, C>(simd, group, row);
     for token in 0..TOKENS {
         for digit in 0..2 {
             let digits = &tokens[token].values[digit * BLOCK_COLUMNS / 4 + first..][..slots];
-            sums[token][digit] =
-                simd.dot_bytes(sums[token][digit], &weights[..slots], digits, C::PACKING.max_decoded());
+            for part in 0..1 + usize::from(C::PACKING.is_wide()) {
+                let sum = &mut sums[token][part][digit];
+                *sum = simd.dot_bytes(*sum, &weights[part][..slots], digits, C::PACKING.max_bytes()[part]);
+            }
         }
     }
 }

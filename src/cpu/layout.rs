@@ -33,48 +33,54 @@ pub(super) struct Packing {
     pub slots: usize,
     /// For the trellis, the narrowest field. Its lowest bit is the path bit.
     pub path: Field,
-    /// The other fields, of 1, 2, 4 and 8 bits. The widest has the lowest planes.
+    /// The other fields, of 1, 2, 4 and 8 bits. The widest has the lowest planes of an `int` code, and the highest
+    /// of a trellis code.
     pub rest: [Field; 4],
 }
 
 impl Packing {
     pub const fn new(codebook: Codebook, width: usize) -> Self {
-        let narrowest = 1 << width.trailing_zeros();
-        let path_bits = match codebook {
-            Codebook::Int => 0,
-            Codebook::Trellis if Self::fits_bytes(codebook, width) => narrowest,
-            Codebook::Trellis => 1,
+        let (trellis, narrowest) = (matches!(codebook, Codebook::Trellis), 1 << width.trailing_zeros());
+        let path_bits = match (trellis, narrowest) {
+            (false, _) => 0,
+            (true, 8) => 1,
+            (true, _) => narrowest,
         };
-        let slots = 8 / if path_bits > 0 { path_bits } else { narrowest };
+        let slots = 8 / if trellis { path_bits } else { narrowest };
         let path = Field { bits: path_bits, first_plane: 0, first_register: 0 };
-        let mut rest = [Field { bits: 0, ..path }; 4];
-        let (mut size, mut plane) = (rest.len(), path_bits);
-        while size > 0 {
-            size -= 1;
+        let mut rest = [path; 4];
+        let (mut step, mut plane) = (0, path_bits);
+        while step < rest.len() {
+            let size = if trellis { step } else { rest.len() - 1 - step };
             let bits = (width - path_bits) & 1 << size;
             rest[size] = Field { bits, first_plane: plane, first_register: plane * slots / 8 };
-            plane += bits;
+            (step, plane) = (step + 1, plane + bits);
         }
         Self { codebook, width, slots, path, rest }
     }
 
-    /// Whether the decoder gives one unsigned byte per weight. Otherwise it gives the level in 16 bits.
-    pub const fn fits_bytes(codebook: Codebook, width: usize) -> bool {
-        matches!(codebook, Codebook::Int) || codebook.max_level(width) < 128
+    /// Whether the levels are too many for a byte. A weight then decodes to a fine byte and a coarse one.
+    pub const fn is_wide(&self) -> bool {
+        self.path.bits > 0 && self.width > 5
     }
 
-    pub const fn in_bytes(&self) -> bool {
-        Self::fits_bytes(self.codebook, self.width)
+    /// A decoded weight is its fine byte plus its coarse byte shifted up by this.
+    pub const fn coarse_shift(&self) -> usize {
+        self.width.saturating_sub(3)
     }
 
-    /// A level is `gain · (decoded - max_decoded / 2)` for bytes, and the decoded value itself for 16 bits.
+    /// A level is `gain · decoded - offset`.
     pub const fn gain(&self) -> i32 {
-        if matches!(self.codebook, Codebook::Int) { 2 } else { 1 }
+        if self.path.bits == 0 { 2 } else { 1 }
     }
 
-    pub const fn max_decoded(&self) -> i32 {
-        let level = self.codebook.max_level(self.width);
-        if self.in_bytes() { 2 * level / self.gain() } else { level }
+    pub const fn offset(&self) -> i32 {
+        if self.is_wide() { 4 << self.width } else { self.codebook.max_level(self.width) }
+    }
+
+    /// A bound on the fine byte and on the coarse one.
+    pub const fn max_bytes(&self) -> [i32; 2] {
+        if self.is_wide() { [(1 << self.width) - 1, 63] } else { [2 * self.offset() / self.gain(), 0] }
     }
 
     pub const fn registers(&self) -> usize {

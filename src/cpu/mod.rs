@@ -29,6 +29,7 @@ pub(crate) mod read;
 mod reference;
 mod repack;
 mod simd;
+mod tables;
 mod tile;
 
 pub use kernel::Kernel;

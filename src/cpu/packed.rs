@@ -122,3 +122,33 @@ impl Repacked {
         });
     }
 }
+
+#[cfg(all(test, target_arch = "x86_64", feature = "cli"))]
+mod tests {
+    use std::io::Write;
+
+    use super::super::simd::avx512::Avx512;
+    use super::super::{CpuLayer, Weights};
+    use super::*;
+    use crate::Codebook;
+    use crate::bench::{gaussian, typical_layer};
+
+    #[test]
+    fn both_vendors_tunings_give_the_same_bits() {
+        let Some(simd) = Avx512::detect() else {
+            // Written past the test harness's capture, which has no other way to report a skip at run time.
+            return writeln!(std::io::stderr(), "skipped the AVX-512 tunings: this CPU cannot run them").unwrap();
+        };
+        for bits in [2.0, 4.0, 7.5] {
+            let layer = typical_layer(100, 300, bits, Codebook::Trellis).unwrap();
+            let [native, mut other] = [(); 2].map(|()| CpuLayer::new(&layer).unwrap());
+            other.weights = Weights::Repacked(Box::new(Repacked::new(&layer, Isa::Avx512(simd.retuned())).unwrap()));
+            for tokens in 5..20 {
+                let (x, mut y) = (gaussian(tokens * 300).unwrap(), vec![vec![0.0_f32; tokens * 100]; 2]);
+                native.matmul(&x, None, &mut y[0]).unwrap();
+                other.matmul(&x, None, &mut y[1]).unwrap();
+                assert_eq!(y[0], y[1]);
+            }
+        }
+    }
+}

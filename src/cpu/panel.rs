@@ -1,4 +1,8 @@
-//! The kernel for many tokens and for wide codes: a block is decoded once into the L1 cache, in 16 bits.
+//! The kernel for many tokens: a block is decoded once into the L1 cache, in 16 bits.
+//!
+//! Where adders are idle it uses Winograd's inner product for most rows. `(w₀ + x₁)·(w₁ + x₀)` is `w₀x₀ + w₁x₁`
+//! plus a term of the weights alone and one of the token alone, so one multiplication does the work of two. In
+//! wrapping integers this is exact.
 
 use std::marker::PhantomData;
 
@@ -10,10 +14,20 @@ use super::simd::{Job, Simd};
 use super::tile::{Sums, vectors_of};
 use crate::format::TILE;
 
-/// A decoded block: for each pair of columns, the row vectors of a tile.
-#[derive(Clone, Copy, bytemuck::Pod, bytemuck::Zeroable)]
+const SLOTS: usize = BLOCK_COLUMNS / 4;
+/// Three rows in four keep all four of Zen's pipes busy. The sums that they need leave registers for five tokens.
+const WINOGRAD_SHAPE: (usize, usize) = (3, 5);
+
+/// A decoded block.
+#[derive(Clone, Copy, bytemuck::Zeroable)]
 #[repr(C, align(64))]
-pub(super) struct Panel([[i32; TILE]; BLOCK_COLUMNS / 2]);
+pub(super) struct Panel {
+    /// For each slot and each of its two pairs of columns, the row vectors of a tile.
+    weights: [[[i32; TILE]; 2]; SLOTS],
+    /// For each row, the term of Winograd's product that depends on the weights alone.
+    cross: [i32; TILE],
+    slots: usize,
+}
 
 /// Decodes a block into a panel.
 pub(super) struct Fill<'a, C> {
@@ -27,44 +41,76 @@ impl<C: Code> Job for Fill<'_, C> {
     fn run<S: Simd>(self, simd: S) {
         let (slots, registers) = (C::PACKING.slots, C::PACKING.registers());
         let groups = bytemuck::cast_slice::<_, S::Vector>(self.codes).chunks_exact(registers * S::ROWS);
-        let targets = bytemuck::cast_slice_mut::<_, S::Vector>(&mut self.panel.0).chunks_exact_mut(2 * slots * S::ROWS);
-        let mut cursor = self.codes.as_ptr();
-        for (group, target) in groups.zip(targets) {
+        self.panel.slots = groups.len() * slots;
+        let targets = bytemuck::cast_slice_mut::<_, S::Vector>(&mut self.panel.weights);
+        let (mut cursor, mut cross) = (self.codes.as_ptr(), [simd.splat(0); 4]);
+        for (group, target) in groups.zip(targets.chunks_exact_mut(2 * slots * S::ROWS)) {
             prefetch(simd, &mut cursor, size_of_val(group));
-            for row in 0..S::ROWS {
-                let words = decode::words::<S, C>(simd, group, row);
-                for pair in 0..2 * slots {
-                    target[pair * S::ROWS + row] = words[pair / 2][pair % 2];
+            if const { S::ROWS == 4 } {
+                // Written out, so that each row's trellis neighbours are constants.
+                fill_row::<S, C>(simd, group, 0, target, &mut cross[0]);
+                fill_row::<S, C>(simd, group, 1, target, &mut cross[1]);
+                fill_row::<S, C>(simd, group, 2, target, &mut cross[2]);
+                fill_row::<S, C>(simd, group, 3, target, &mut simd.splat(0));
+            } else {
+                for row in 0..S::ROWS {
+                    fill_row::<S, C>(simd, group, row, target, &mut simd.splat(0));
                 }
             }
         }
+        bytemuck::cast_slice_mut(&mut self.panel.cross)[..cross.len()].copy_from_slice(&cross);
     }
 }
 
-/// Adds the products of a panel's first `columns` to the sums of each token.
-pub(super) struct Multiply<'a> {
-    pub panel: &'a Panel,
-    pub columns: usize,
-    pub tokens: &'a [Quantized],
-    pub sums: &'a mut [Sums],
+#[inline(always)]
+fn fill_row<S: Simd, C: Code>(
+    simd: S,
+    group: &[S::Vector],
+    row: usize,
+    target: &mut [S::Vector],
+    cross: &mut S::Vector,
+) {
+    let words = decode::words::<S, C>(simd, group, row);
+    for slot in 0..C::PACKING.slots {
+        let [even, odd] = words[slot];
+        (target[2 * slot * S::ROWS + row], target[(2 * slot + 1) * S::ROWS + row]) = (even, odd);
+        *cross = simd.dot_words(*cross, even, odd);
+    }
 }
 
-impl Job for Multiply<'_> {
+/// Adds a panel's products to the sums of each token.
+#[inline(always)]
+pub(super) fn multiply<S: Simd>(simd: S, panel: &Panel, tokens: &[Quantized], sums: &mut [Sums]) {
+    if const { S::ROWS == 4 } && simd.has_spare_adders() {
+        simd.enter(Multiply::<{ WINOGRAD_SHAPE.0 }> { panel, tokens, sums, together: WINOGRAD_SHAPE.1 });
+    } else {
+        simd.enter(Multiply::<0> { panel, tokens, sums, together: S::PANEL_SHAPE.1 });
+    }
+}
+
+/// The first `WINOGRAD` rows use Winograd's product.
+struct Multiply<'a, const WINOGRAD: usize> {
+    panel: &'a Panel,
+    tokens: &'a [Quantized],
+    sums: &'a mut [Sums],
+    together: usize,
+}
+
+impl<const WINOGRAD: usize> Job for Multiply<'_, WINOGRAD> {
     #[inline(always)]
     fn run<S: Simd>(self, simd: S) {
-        let panel = bytemuck::cast_slice(&self.panel.0[..self.columns / 2]);
         let mut first = 0;
         // Even shares, because a small last one could not hide the multiplier's latency.
-        for shares_left in (1..=self.tokens.len().div_ceil(S::PANEL_SHAPE.1)).rev() {
+        for shares_left in (1..=self.tokens.len().div_ceil(self.together)).rev() {
             let count = (self.tokens.len() - first).div_ceil(shares_left);
-            let (tokens, sums) = (&self.tokens[first..], &mut self.sums[first..]);
+            let (panel, tokens, sums) = (self.panel, &self.tokens[first..], &mut self.sums[first..]);
             match count {
-                1 => multiply::<S, 1>(simd, panel, tokens, sums),
-                2 => multiply::<S, 2>(simd, panel, tokens, sums),
-                3 => multiply::<S, 3>(simd, panel, tokens, sums),
-                4 => multiply::<S, 4>(simd, panel, tokens, sums),
-                5 => multiply::<S, 5>(simd, panel, tokens, sums),
-                _ => multiply::<S, 6>(simd, panel, tokens, sums),
+                1 => share::<S, WINOGRAD, 1>(simd, panel, tokens, sums),
+                2 => share::<S, WINOGRAD, 2>(simd, panel, tokens, sums),
+                3 => share::<S, WINOGRAD, 3>(simd, panel, tokens, sums),
+                4 => share::<S, WINOGRAD, 4>(simd, panel, tokens, sums),
+                5 => share::<S, WINOGRAD, 5>(simd, panel, tokens, sums),
+                _ => share::<S, 0, 6>(simd, panel, tokens, sums),
             }
             first += count;
         }
@@ -72,18 +118,46 @@ impl Job for Multiply<'_> {
 }
 
 #[inline(always)]
-fn multiply<S: Simd, const TOKENS: usize>(simd: S, panel: &[S::Vector], tokens: &[Quantized], sums: &mut [Sums]) {
+fn share<S: Simd, const WINOGRAD: usize, const TOKENS: usize>(
+    simd: S,
+    panel: &Panel,
+    tokens: &[Quantized],
+    sums: &mut [Sums],
+) {
     let (rows, tokens, sums) = (S::PANEL_SHAPE.0, &tokens[..TOKENS], &mut sums[..TOKENS]);
+    let weights = bytemuck::cast_slice::<_, S::Vector>(&panel.weights[..panel.slots]);
+    let cross = bytemuck::cast_slice::<_, S::Vector>(&panel.cross);
     for first_row in (0..S::ROWS / rows).map(|pass| pass * rows) {
         let mut totals = [[simd.splat(0); 4]; TOKENS];
         for token in 0..TOKENS {
-            totals[token] = [simd.splat(tokens[token].start); 4];
+            let Quantized { start, cross: own, .. } = tokens[token];
+            totals[token] = [simd.splat(start); 4];
+            for row in 0..WINOGRAD {
+                totals[token][row] = simd.sub32(simd.splat(start.wrapping_sub(own)), cross[row]);
+            }
         }
-        for (weights, pair) in panel.chunks_exact(S::ROWS).zip(0..BLOCK_COLUMNS / 2) {
-            for token in 0..TOKENS {
-                let values = simd.splat(tokens[token].values[pair]);
-                for row in 0..rows {
-                    totals[token][row] = simd.dot_words(totals[token][row], weights[first_row + row], values);
+        if WINOGRAD == 0 {
+            for (weights, pair) in weights.chunks_exact(S::ROWS).zip(0..2 * SLOTS) {
+                for token in 0..TOKENS {
+                    let x = simd.splat(tokens[token].values[pair]);
+                    for row in 0..rows {
+                        totals[token][row] = simd.dot_words(totals[token][row], weights[first_row + row], x);
+                    }
+                }
+            }
+        } else {
+            for (weights, slot) in weights.chunks_exact(2 * S::ROWS).zip(0..SLOTS) {
+                for token in 0..TOKENS {
+                    let values = &tokens[token].values;
+                    let (x_even, x_odd) = (simd.splat(values[2 * slot]), simd.splat(values[2 * slot + 1]));
+                    for row in 0..rows {
+                        let (even, odd, total) = (weights[row], weights[S::ROWS + row], totals[token][row]);
+                        totals[token][row] = if row < WINOGRAD {
+                            simd.dot_words(total, simd.add16(even, x_odd), simd.add16(odd, x_even))
+                        } else {
+                            simd.dot_words(simd.dot_words(total, even, x_even), odd, x_odd)
+                        };
+                    }
                 }
             }
         }

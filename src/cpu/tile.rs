@@ -2,11 +2,11 @@
 
 use std::marker::PhantomData;
 
-use super::activations::{Quantized, is_direct};
+use super::activations::Quantized;
 use super::decode::with_code;
 use super::direct::Direct;
 use super::layout::Layout;
-use super::panel::{Fill, Multiply, Panel};
+use super::panel::{self, Fill, Panel};
 use super::simd::{Job, Simd};
 use crate::format::TILE;
 use crate::format::rotation::hadamard;
@@ -38,11 +38,11 @@ impl Job for MultiplyTile<'_> {
         sums.fill(Sums([0.0; TILE]));
         for (block, tokens) in layout.blocks.iter().zip(activations.chunks_exact(sums.len())) {
             let (codes, code) = (&codes[block.bytes.clone()], (layout.codebook, block.width));
-            if is_direct::<S>(&layout.packings[block.width - 1], tokens.len()) {
+            if tokens.len() <= S::DIRECT_LIMIT {
                 with_code!(code.0, code.1, |C| simd.enter(Direct::<C> { codes, tokens, sums, code: PhantomData }));
             } else {
                 with_code!(code.0, code.1, |C| simd.enter(Fill::<C> { codes, panel, code: PhantomData }));
-                simd.enter(Multiply { panel, columns: 8 * codes.len() / (TILE * block.width), tokens, sums });
+                panel::multiply(simd, panel, tokens, sums);
             }
         }
         for Sums(values) in sums {

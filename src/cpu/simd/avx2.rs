@@ -41,10 +41,6 @@ impl Simd for Avx2 {
         fn shl16(a: __m256i, bits: usize) { _mm256_sll_epi16(a, _mm_cvtsi32_si128(bits as i32)) }
         fn shr16(a: __m256i, bits: usize) { _mm256_srl_epi16(a, _mm_cvtsi32_si128(bits as i32)) }
         fn add16(a: __m256i, b: __m256i) { _mm256_add_epi16(a, b) }
-        fn sub16(a: __m256i, b: __m256i) { _mm256_sub_epi16(a, b) }
-        fn limit16(a: __m256i, limit: i16) {
-            _mm256_min_epi16(_mm256_max_epi16(a, _mm256_set1_epi16(-limit)), _mm256_set1_epi16(limit))
-        }
         fn add32(a: __m256i, b: __m256i) { _mm256_add_epi32(a, b) }
         fn sub32(a: __m256i, b: __m256i) { _mm256_sub_epi32(a, b) }
         fn shl32(a: __m256i, bits: u32) { _mm256_sll_epi32(a, _mm_cvtsi32_si128(bits as i32)) }

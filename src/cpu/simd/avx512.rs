@@ -1,11 +1,15 @@
 //! AVX-512 with VBMI and VNNI: Ice Lake, Zen 4 and later.
 
+use std::arch::asm;
 use std::arch::x86_64::*;
+use std::sync::LazyLock;
 
 use super::{Job, Simd, intrinsics};
 
 #[derive(Clone, Copy, Debug)]
-pub(in crate::cpu) struct Avx512(());
+pub(in crate::cpu) struct Avx512 {
+    spare_adders: bool,
+}
 
 impl Avx512 {
     pub fn detect() -> Option<Self> {
@@ -14,7 +18,15 @@ impl Avx512 {
             && is_x86_feature_detected!("avx512vl")
             && is_x86_feature_detected!("avx512vbmi")
             && is_x86_feature_detected!("avx512vnni");
-        found.then_some(Self(()))
+        // Zen has four vector pipes, of which two multiply. Intel's cores have two for 512 bits, and both multiply.
+        static IS_AMD: LazyLock<bool> = LazyLock::new(|| __cpuid(0).ebx.to_le_bytes() == *b"Auth");
+        found.then(|| Self { spare_adders: *IS_AMD })
+    }
+
+    /// The tuning of the other vendor, which gives the same results on either.
+    #[cfg(test)]
+    pub fn retuned(self) -> Self {
+        Self { spare_adders: !self.spare_adders }
     }
 }
 
@@ -22,10 +34,15 @@ impl Simd for Avx512 {
     type Vector = __m512i;
 
     const LANES: usize = 16;
-    const DIRECT_LIMIT: usize = 6;
+    const DIRECT_LIMIT: usize = 4;
     const DIRECT_SHAPE: (usize, usize) = (4, 2);
     const PANEL_SHAPE: (usize, usize) = (4, 6);
     const DIGIT_BITS: u32 = 8;
+
+    #[inline(always)]
+    fn has_spare_adders(self) -> bool {
+        self.spare_adders
+    }
 
     #[inline(always)]
     fn enter(self, job: impl Job) {
@@ -46,10 +63,6 @@ impl Simd for Avx512 {
         fn shl16(a: __m512i, bits: usize) { _mm512_sll_epi16(a, _mm_cvtsi32_si128(bits as i32)) }
         fn shr16(a: __m512i, bits: usize) { _mm512_srl_epi16(a, _mm_cvtsi32_si128(bits as i32)) }
         fn add16(a: __m512i, b: __m512i) { _mm512_add_epi16(a, b) }
-        fn sub16(a: __m512i, b: __m512i) { _mm512_sub_epi16(a, b) }
-        fn limit16(a: __m512i, limit: i16) {
-            _mm512_min_epi16(_mm512_max_epi16(a, _mm512_set1_epi16(-limit)), _mm512_set1_epi16(limit))
-        }
         fn add32(a: __m512i, b: __m512i) { _mm512_add_epi32(a, b) }
         fn sub32(a: __m512i, b: __m512i) { _mm512_sub_epi32(a, b) }
         fn shl32(a: __m512i, bits: u32) { _mm512_sll_epi32(a, _mm_cvtsi32_si128(bits as i32)) }
@@ -60,7 +73,7 @@ impl Simd for Avx512 {
             let indices = if bits <= 4 { low } else { _mm512_ternarylogic_epi32::<0xca>(mask, low, high) };
             _mm512_permutexvar_epi8(indices, bytemuck::cast(*table))
         }
-        fn dot_words(sum: __m512i, a: __m512i, b: __m512i) { _mm512_dpwssd_epi32(sum, a, b) }
+        fn dot_words(sum: __m512i, a: __m512i, b: __m512i) { fused_dot_words(sum, a, b) }
         fn dot_bytes(sum: __m512i, codes: &[__m512i], digits: &[i32], _max_code: i32) {
             let mut sum = sum;
             for (&codes, &digits) in codes.iter().zip(digits) {
@@ -79,4 +92,16 @@ impl Simd for Avx512 {
         // SAFETY: every x86-64 CPU has SSE, and a prefetch never faults.
         unsafe { _mm_prefetch::<_MM_HINT_T0>(address.cast()) }
     }
+}
+
+/// `vpdpwssd`. LLVM splits the intrinsic into a multiplication and an addition to shorten dependency chains, which
+/// costs a loop that is bound by throughput a third of its speed.
+#[inline]
+#[target_feature(enable = "avx512bw,avx512vnni")]
+fn fused_dot_words(mut sum: __m512i, a: __m512i, b: __m512i) -> __m512i {
+    // SAFETY: the function's features provide the instruction, which touches only these registers.
+    unsafe {
+        asm!("vpdpwssd {}, {}, {}", inout(zmm_reg) sum, in(zmm_reg) a, in(zmm_reg) b, options(pure, nomem, nostack, preserves_flags));
+    }
+    sum
 }

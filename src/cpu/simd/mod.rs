@@ -34,6 +34,13 @@ pub(super) trait Simd: Copy {
     /// The direct kernel splits an activation into two signed digits of this many bits.
     const DIGIT_BITS: u32;
 
+    /// Whether the CPU has vector adders to spare beside its multipliers, so that the panel kernel gains by trading
+    /// multiplications for additions.
+    #[inline(always)]
+    fn has_spare_adders(self) -> bool {
+        false
+    }
+
     /// Runs `job` with this instruction set enabled.
     fn enter(self, job: impl Job);
 
@@ -48,9 +55,6 @@ pub(super) trait Simd: Copy {
     fn shl16(self, a: Self::Vector, bits: usize) -> Self::Vector;
     fn shr16(self, a: Self::Vector, bits: usize) -> Self::Vector;
     fn add16(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
-    fn sub16(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
-    /// Clamps signed 16-bit values to `-limit ..= limit`.
-    fn limit16(self, a: Self::Vector, limit: i16) -> Self::Vector;
     fn add32(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
     fn sub32(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
     fn shl32(self, a: Self::Vector, bits: u32) -> Self::Vector;

@@ -44,8 +44,6 @@ impl Simd for Portable {
         fn shl16(a: i32x4, bits: usize) { words(a) << bits as u32 }
         fn shr16(a: i32x4, bits: usize) { cast::<_, u16x8>(a) >> bits as u32 }
         fn add16(a: i32x4, b: i32x4) { words(a) + words(b) }
-        fn sub16(a: i32x4, b: i32x4) { words(a) - words(b) }
-        fn limit16(a: i32x4, limit: i16) { words(a).max(i16x8::splat(-limit)).min(i16x8::splat(limit)) }
         fn add32(a: i32x4, b: i32x4) { a + b }
         fn sub32(a: i32x4, b: i32x4) { a - b }
         fn shl32(a: i32x4, bits: u32) { a << bits }
@@ -66,7 +64,18 @@ impl Simd for Portable {
 
     #[inline(always)]
     fn lookup(self, table: &[u8; 64], bits: usize, low: i32x4, high: i32x4) -> i32x4 {
-        self.lookup_by_nibbles(table, bits, low, high)
+        if cfg!(any(target_feature = "neon", target_feature = "ssse3", target_feature = "simd128")) {
+            return self.lookup_by_nibbles(table, bits, low, high);
+        }
+        // With no byte shuffle, one lookup per byte beats emulating several shuffles.
+        let indices: [u64; 2] = cast(self.and(self.select(self.splat8(0x0f), low, high), self.splat8(0x3f)));
+        let mut values = [0_u64; 2];
+        for (values, indices) in values.iter_mut().zip(indices) {
+            for shift in (0..64).step_by(8) {
+                *values |= u64::from(table[usize::from((indices >> shift) as u8 % 64)]) << shift;
+            }
+        }
+        cast(values)
     }
 }
 
