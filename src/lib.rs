@@ -15,6 +15,8 @@ pub mod encode;
 mod error;
 pub mod format;
 mod memory;
+#[cfg(feature = "theory")]
+pub mod theory;
 
 pub use batch::Batch;
 pub use element::{Element, FloatType};

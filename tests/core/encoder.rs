@@ -38,13 +38,12 @@ fn every_rate_is_met_and_stays_near_the_limit() {
     let (weights, x) = clean();
     let covariance = covariance_of(&x, K);
     for (bits, trellis_gap, int_gap) in
-        [(1.0, 0.6, 0.7), (2.0, 0.37, 0.6), (2.7, 0.4, 0.72), (4.0, 0.45, 0.9), (6.0, 0.55, 1.15), (8.0, 0.85, 1.5)]
+        [(1.0, 0.6, 0.77), (2.0, 0.46, 0.72), (2.7, 0.47, 0.77), (4.0, 0.47, 0.89), (6.0, 0.5, 1.1), (8.0, 0.55, 1.15)]
     {
         for (codebook, most) in [(Codebook::Trellis, trellis_gap), (Codebook::Int, int_gap)] {
             let (encoded, report) = run(&weights, &covariance, &Options::new(bits).codebook(codebook));
             assert!((bits - 0.01..=bits).contains(&report.bits_per_weight), "{report:?}");
-            println!("{codebook} {bits} {:?}", report.gap);
-            assert!((0.1..most + 1.0).contains(&report.gap.unwrap()), "{codebook} at {bits}: {report:?}");
+            assert!((0.1..most).contains(&report.gap.unwrap()), "{codebook} at {bits}: {report:?}");
             assert_eq!(encoded.warnings, []);
         }
     }

@@ -1,5 +1,6 @@
 //! The `watersic` command: argument parsing and printing.
 
+mod analyze;
 mod bench;
 mod device;
 mod inspect;
@@ -39,6 +40,8 @@ enum Command {
     Inspect(inspect::Args),
     /// Time the matmul on this machine
     Bench(bench::Args),
+    /// Show what each rate buys, against the limit and the paper's schemes
+    Analyze(analyze::Args),
 }
 
 fn main() -> ExitCode {
@@ -65,5 +68,6 @@ fn run(cli: Cli) -> Result<()> {
         Command::Matmul(args) => layers::matmul(&args, output),
         Command::Inspect(args) => inspect::run(&args, output),
         Command::Bench(args) => bench::run(&args, output),
+        Command::Analyze(args) => analyze::run(&args, output),
     }
 }
