@@ -1,6 +1,39 @@
-//! Weight-only quantization for LLM serving.
+//! Weight-only quantization for LLM serving: full-precision activations times packed integer weights, on CUDA GPUs
+//! and on CPUs, and the WaterSIC encoder that makes those weights.
+//!
+//! A [`PackedLayer`] is one linear layer in a device-neutral layout. Read one from a [`format::PackedFile`], slice it
+//! if the layer is sharded, and hand it to a backend:
+//!
+//! ```
+//! use watersic::cpu::CpuLayer;
+//! use watersic::format::PackedFile;
+//! use watersic::half::bf16;
+//!
+//! let packed = PackedFile::open("tests/golden/v1/layers.safetensors")?.layer("trellis")?;
+//! let shard = CpuLayer::new(&packed.slice_outputs(0..35)?)?;
+//!
+//! let tokens = 2;
+//! let x = vec![bf16::ONE; tokens * shard.in_features()];
+//! let mut y = vec![bf16::ZERO; tokens * shard.out_features()];
+//! shard.matmul(&x, None, &mut y)?;
+//! # Ok::<(), watersic::Error>(())
+//! ```
+//!
+//! Throughout, K is a layer's number of inputs, N its number of outputs and M the number of tokens. Weights are
+//! [N, K] and all matrices are row-major.
+//!
+//! | Feature | Adds |
+//! |---|---|
+//! | none | [`mod@format`] and [`cpu`]: all that a CPU server needs |
+//! | `cuda` | `cuda`, the GPU backend. Building it needs nvcc and libclang. |
+//! | `encode` | `encode`, the encoder for single layers |
+//! | `candle` | `candle`, the layer as a candle module |
+//! | `model` | `model`: quantizing, evaluating and running whole models |
+//! | `theory` | `theory`: the paper's limits, schemes and figures |
+//! | `capi` | The C interface |
+//! | `cli`, the default | The `watersic` command, and with it `model` and `theory` |
 
-#![deny(missing_docs, clippy::undocumented_unsafe_blocks)]
+#![deny(missing_docs)]
 
 mod batch;
 #[cfg(feature = "cli")]

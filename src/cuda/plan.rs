@@ -200,7 +200,10 @@ fn choose_splits(segments: &[WsSegment], variant: Variant, device: &DeviceSpec, 
         // Partial sums stay in L2, which is about twice as fast. Each block writes its own, and one reads them all.
         let partial = if splits > 1 { (tokens * BLOCK_OUTPUTS * 4 / 2) as u128 } else { 0 };
         let joining = if splits > 1 { LATENCY_BYTES as u128 + splits as u128 * partial } else { 0 };
-        per_multiprocessor * ((cost / splits) as u128 + partial) + waves * LATENCY_BYTES as u128 + joining
+        // While memory sets the pace, a busy SM can take a little of the bandwidth that an idle one leaves.
+        let busiest = per_multiprocessor * (cost / splits) as u128 * if variant.0 <= WS_FEW_TOKENS { 7 } else { 8 } / 8;
+        let streaming = busiest.max(blocks as u128 * cost as u128 / device.multiprocessors as u128);
+        streaming + per_multiprocessor * partial + waves * LATENCY_BYTES as u128 + joining
     };
     (1..=most).min_by_key(time).unwrap_or(1)
 }

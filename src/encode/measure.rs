@@ -3,7 +3,7 @@
 use faer::{Mat, MatRef, Side};
 
 use super::gemm::add_product;
-use super::{Covariance, count_rows, ensure_finite, water};
+use super::{Covariance, count_rows, ensure_finite, limit};
 use crate::error::{ensure, error};
 use crate::{PackedLayer, Result, memory};
 
@@ -18,7 +18,7 @@ pub struct Report {
     /// The RMS error of the layer's output over the RMS of the output.
     pub relative_error: f64,
     /// The least distortion at this rate for Gaussian weights with the same RMS in each input channel: reverse
-    /// waterfilling over the eigenvalues of `diag(s) Σ diag(s)`.
+    /// waterfilling over the eigenvalues of `diag(s) Σ diag(s)`. Above K = 2048 it is an estimate, good to 0.01 bit.
     pub limit: f64,
     /// `½·log2(distortion / limit)`: the bits per weight that a perfect quantizer would save. It is `None` where
     /// either is zero, and says little where the covariance is singular.
@@ -49,7 +49,7 @@ pub fn measure(weights: &[f32], covariance: &Covariance, layer: &PackedLayer) ->
         matrix.col_as_slice_mut(j).iter_mut().zip(&scales).for_each(|(value, scale)| *value *= scale * scales[j]);
     }
     let bits_per_weight = layer.bits_per_weight();
-    let limit = water::distortion(&eigenvalues(matrix)?, bits_per_weight);
+    let limit = limit::distortion(matrix, bits_per_weight, distortion)?;
     Ok(Report {
         bits_per_weight,
         distortion,

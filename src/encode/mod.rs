@@ -24,6 +24,7 @@ mod covariance;
 mod factor;
 pub(crate) mod gemm;
 mod layer_file;
+mod limit;
 pub(crate) mod measure;
 mod options;
 mod rounding;

@@ -28,7 +28,7 @@ pub struct QuantizeArgs {
     /// Where to write the result
     #[arg(short, long)]
     pub output: PathBuf,
-    /// For a file of layers: do not measure each layer's distortion and gap, which is slow when K is large
+    /// For a file of layers: do not measure each layer's distortion and gap, which takes about as long as encoding
     #[arg(long)]
     no_measure: bool,
 }
