@@ -12,6 +12,13 @@ const ROUNDS: usize = 7;
 /// Lets one side's threads fall asleep before the other side starts.
 const PAUSE: Duration = Duration::from_millis(25);
 
+/// Seconds per byte for the read, and per call for the others.
+struct Round {
+    read: f64,
+    theirs: Vec<f64>,
+    ours: [f64; 2],
+}
+
 pub fn header() {
     println!(
         "| N x K | Bits | M | Kernels | ggml, ms | `trellis`, ms | Speed-up | Of read | `int`, ms | Speed-up | Of read | Read, GB/s |"
@@ -37,22 +44,20 @@ pub fn compare(ggml: Ggml, kernel: Kernel, (n, k): (usize, usize), bits: i32, to
             let read = turn(&mut || buffer.pass()) / buffer.bytes() as f64;
             let theirs: Vec<f64> = theirs.iter().map(|matrices| turn(&mut || matrices.run())).collect();
             let pass = |rotation: &mut CpuRotation| (0..calls).map(|_| rotation.call(tokens).unwrap()).sum::<f64>();
-            (read, theirs, ours.each_mut().map(|rotation| turn(&mut || pass(rotation)) / calls as f64))
+            Round { read, theirs, ours: ours.each_mut().map(|rotation| turn(&mut || pass(rotation)) / calls as f64) }
         };
         round();
         let rounds: Vec<_> = (0..ROUNDS).map(|_| round()).collect();
-        let typical = |figure: &dyn Fn(f64, &[f64], [f64; 2]) -> f64| {
-            median(rounds.iter().map(|(read, theirs, ours)| figure(*read, theirs, *ours)).collect())
-        };
-        let times = (0..theirs.len()).map(|index| (index, typical(&|_, theirs, _| theirs[index])));
+        let typical = |figure: &dyn Fn(&Round) -> f64| median(rounds.iter().map(figure).collect());
+        let times = (0..theirs.len()).map(|index| (index, typical(&|round| round.theirs[index])));
         let (best, best_time) = times.min_by(|a, b| a.1.total_cmp(&b.1)).unwrap();
         print!("| {n} x {k} | {bits} | {tokens} | {kernel}, {} | {:.2} |", theirs[best].buffer, 1e3 * best_time);
         for index in 0..2 {
             let (time, speedup) =
-                (typical(&|_, _, ours| ours[index]), typical(&|_, theirs, ours| theirs[best] / ours[index]));
-            let share = typical(&|read, _, ours| read * packed_bytes as f64 / ours[index]);
+                (typical(&|round| round.ours[index]), typical(&|round| round.theirs[best] / round.ours[index]));
+            let share = typical(&|round| round.read * packed_bytes as f64 / round.ours[index]);
             print!(" {:.2} | {speedup:.2} | {:.0}% |", 1e3 * time, 100.0 * share);
         }
-        println!(" {:.1} |", typical(&|read, _, _| 1e-9 / read));
+        println!(" {:.1} |", typical(&|round| 1e-9 / round.read));
     }
 }

@@ -4,7 +4,7 @@ use std::hint::black_box;
 use std::time::Instant;
 
 use super::{copies_to_fill, gaussian};
-use crate::cpu::buffer::Pages;
+use crate::cpu::pages::Pages;
 use crate::cpu::{CpuLayer, Kernel, pool, read};
 use crate::{PackedLayer, Result, memory};
 

@@ -20,10 +20,10 @@ pub const WORKING_SET: usize = 1100 << 20;
 /// Tiny layers would need more copies than is sensible; theirs may then fit a cache.
 const MOST_COPIES: usize = 8192;
 
-/// The spread of channels' ideal widths, in bits, and the share that are outliers. Real layers of MiniLM and
-/// SmolLM2 have a spread of 0.2 to 0.4 and fewer outliers, so this mix is a little harder on the kernels.
-const WIDTH_SPREAD: f64 = 0.4;
-const OUTLIER_SHARE: f64 = 0.005;
+/// The spread of channels' ideal widths, in bits, and the share that are outliers. They are those of real layers of
+/// MiniLM and SmolLM2, where at a whole number of bits 12% of the channels are a bit off and 0.2% further.
+const WIDTH_SPREAD: f64 = 0.32;
+const OUTLIER_SHARE: f64 = 0.002;
 
 /// A layer of random codes, with the widths that the encoder's own allocation gives to typical channels.
 pub fn typical_layer(n: usize, k: usize, bits: f64, codebook: Codebook) -> Result<PackedLayer> {

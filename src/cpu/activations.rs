@@ -1,6 +1,6 @@
 //! The prologue: gathers a token's channels, applies the alphas and converts each block to fixed point.
 
-use super::layout::{BLOCK_COLUMNS, Gather, Layout, Packing};
+use super::layout::{BLOCK_COLUMNS, Gather, Layout, Packing, Segment};
 use super::simd::{Job, Simd};
 
 /// The panel kernel may add a decoded weight to an activation in 16 bits.
@@ -36,11 +36,13 @@ impl Job for Prologue<'_> {
     fn run<S: Simd>(self, _: S) {
         // As in a dense product, a NaN or an infinity spoils the whole token, even in a channel without codes.
         let poison = if largest_magnitude(self.token).is_finite() { 1.0 } else { f32::NAN };
-        for (index, (block, gather)) in self.layout.blocks.iter().zip(&self.layout.gathers).enumerate() {
-            let packing = &self.layout.packings[block.width - 1];
-            let mut quantized = quantize::<S>(self.token, gather, packing, self.tokens <= S::DIRECT_LIMIT);
-            quantized.scale *= poison;
-            (self.emit)(index, &quantized);
+        for Segment { packing, blocks, .. } in &self.layout.segments {
+            for block in blocks.clone() {
+                let direct = self.tokens <= S::DIRECT_LIMIT;
+                let mut quantized = quantize::<S>(self.token, &self.layout.gathers[block], packing, direct);
+                quantized.scale *= poison;
+                (self.emit)(block, &quantized);
+            }
         }
     }
 }

@@ -22,13 +22,13 @@ impl<const TRELLIS: bool, const WIDTH: usize> Code for Of<TRELLIS, WIDTH> {
     const PACKING: Packing = Packing::new(if TRELLIS { Codebook::Trellis } else { Codebook::Int }, WIDTH);
 }
 
-/// Evaluates `$body` with `$code` as the [`Code`] for a codebook and a width known at run time.
+/// Evaluates `$body` with `$code` as the [`Code`] for a [`Packing`] known at run time.
 macro_rules! with_code {
-    ($codebook:expr, $width:expr, |$code:ident| $body:expr) => {
-        with_code!(@ $codebook, $width, $code, $body, 1 2 3 4 5 6 7 8)
+    ($packing:expr, |$code:ident| $body:expr) => {
+        with_code!(@ $packing, $code, $body, 1 2 3 4 5 6 7 8)
     };
-    (@ $codebook:expr, $width:expr, $code:ident, $body:expr, $($each:literal)*) => {
-        match ($codebook, $width) {
+    (@ $packing:expr, $code:ident, $body:expr, $($each:literal)*) => {
+        match ($packing.codebook, $packing.width) {
             $(($crate::Codebook::Int, $each) => {
                 type $code = $crate::cpu::decode::Of<false, $each>;
                 $body

@@ -7,8 +7,10 @@
 //! A code is split into fields of 1, 2, 4 or 8 bits, so that no field straddles a byte. A field that takes `n`
 //! registers keeps slot `r + n·p` in place `p` of register `r`.
 
+use std::ops::Range;
+
+use crate::format::TILE;
 use crate::format::layer::Column;
-use crate::format::{MAX_WIDTH, TILE};
 use crate::{Codebook, PackedLayer};
 
 /// Columns that share an activation scale. Short enough that one huge activation costs the others little precision.
@@ -87,6 +89,11 @@ impl Packing {
         self.slots * self.width / 8
     }
 
+    /// The codes of a whole block, in one tile.
+    pub const fn block_bytes(&self) -> usize {
+        BLOCK_COLUMNS * TILE * self.width / 8
+    }
+
     pub const fn group_columns(&self) -> usize {
         4 * self.slots
     }
@@ -109,12 +116,14 @@ impl Packing {
 /// Bytes of one register of a group: four columns by a tile of outputs.
 pub(super) const REGISTER_BYTES: usize = 4 * TILE;
 
-/// Up to [`BLOCK_COLUMNS`] columns of one width. Padding columns have an alpha of zero.
+/// The blocks of one width. The last may be short, and its last group is padded with columns whose alpha is zero.
 #[derive(Debug)]
-pub(super) struct Block {
-    pub width: usize,
+pub(super) struct Segment {
+    pub packing: Packing,
+    /// Its places among a layer's blocks.
+    pub blocks: Range<usize>,
     /// Where its codes are within a tile.
-    pub bytes: std::ops::Range<usize>,
+    pub bytes: Range<usize>,
 }
 
 /// What a block reads from a token.
@@ -127,9 +136,8 @@ pub(super) struct Gather {
 /// The arrangement of one layer, which is the same for all of its tiles.
 #[derive(Debug)]
 pub(super) struct Layout {
-    pub codebook: Codebook,
-    pub packings: [Packing; MAX_WIDTH],
-    pub blocks: Vec<Block>,
+    pub segments: Vec<Segment>,
+    /// One for each block.
     pub gathers: Vec<Gather>,
     pub tile_bytes: usize,
 }
@@ -140,25 +148,20 @@ pub(super) type Sources = [[u32; 4]; 8];
 impl Layout {
     /// The layout, and the sources of every register of a tile.
     pub fn new(layer: &PackedLayer) -> (Self, Vec<Sources>) {
-        let codebook = layer.codebook();
-        let packings = std::array::from_fn(|index| Packing::new(codebook, index + 1));
-        let mut layout = Self { codebook, packings, blocks: Vec::new(), gathers: Vec::new(), tile_bytes: 0 };
-        let mut sources = Vec::new();
-        for (width, class) in layer.columns_by_width() {
-            let packing = layout.packings[width - 1];
+        let (mut layout, mut sources) = (Self { segments: Vec::new(), gathers: Vec::new(), tile_bytes: 0 }, Vec::new());
+        for (width, columns) in layer.columns_by_width() {
+            let packing = Packing::new(layer.codebook(), width);
             let contents = packing.contents();
-            for columns in class.chunks(BLOCK_COLUMNS) {
-                for group in columns.chunks(packing.group_columns()) {
-                    let plane_of = |column: usize, plane| group.get(column).map_or(0, |c| c.first_plane + plane as u32);
-                    sources.extend(contents.iter().map(|register| {
-                        register.map(|(slot, plane)| std::array::from_fn(|column| plane_of(4 * slot + column, plane)))
-                    }));
-                }
-                let end = sources.len() * REGISTER_BYTES;
-                layout.blocks.push(Block { width, bytes: layout.tile_bytes..end });
-                layout.gathers.push(Gather::new(columns));
-                layout.tile_bytes = end;
+            for group in columns.chunks(packing.group_columns()) {
+                let plane_of = |column: usize, plane| group.get(column).map_or(0, |c| c.first_plane + plane as u32);
+                sources.extend(contents.iter().map(|register| {
+                    register.map(|(slot, plane)| std::array::from_fn(|column| plane_of(4 * slot + column, plane)))
+                }));
             }
+            let (first_block, bytes) = (layout.gathers.len(), layout.tile_bytes..sources.len() * REGISTER_BYTES);
+            layout.gathers.extend(columns.chunks(BLOCK_COLUMNS).map(Gather::new));
+            layout.tile_bytes = bytes.end;
+            layout.segments.push(Segment { packing, blocks: first_block..layout.gathers.len(), bytes });
         }
         (layout, sources)
     }

@@ -16,18 +16,20 @@
 #![allow(clippy::needless_range_loop)]
 
 mod activations;
-pub(crate) mod buffer;
 mod decode;
 mod direct;
 mod kernel;
 mod layout;
 mod packed;
+pub(crate) mod pages;
 mod panel;
 pub(crate) mod pool;
+mod prefetch;
 #[cfg(feature = "cli")]
 pub(crate) mod read;
 mod reference;
 mod repack;
+pub(crate) mod shared;
 mod simd;
 mod tables;
 mod tile;
@@ -35,9 +37,9 @@ mod tile;
 pub use kernel::Kernel;
 pub use pool::{set_threads, threads};
 
-use self::buffer::SharedSlice;
 use self::packed::Repacked;
 use self::reference::Dense;
+use self::shared::SharedSlice;
 use crate::{Batch, Element, PackedLayer, Result};
 
 /// Up to this many outputs a dense copy is no larger than a tile of codes. It also keeps the error bound where

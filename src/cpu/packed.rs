@@ -6,11 +6,13 @@ use std::ops::Range;
 use bytemuck::Zeroable;
 
 use super::activations::{Prologue, Quantized};
-use super::buffer::{Pages, SharedSlice};
 use super::kernel::Isa;
 use super::layout::Layout;
+use super::pages::Pages;
 use super::panel::Panel;
+use super::prefetch;
 use super::repack::RepackTile;
+use super::shared::SharedSlice;
 use super::tile::{MultiplyTile, Sums};
 use super::{Call, pool};
 use crate::format::TILE;
@@ -72,10 +74,13 @@ impl Repacked {
     pub fn matmul(&self, call: &Call<'_>) {
         let tiles = (self.first_row + self.factors.len()).div_ceil(TILE);
         let sweep = call.tokens.div_ceil(call.tokens.div_ceil(SWEEP_TOKENS));
+        // A model's other layers have pushed these out of the cache; the prologue hides the wait for the codes.
+        prefetch::start(&self.layout.gathers);
+        prefetch::start(&self.codes);
         ACTIVATIONS.with_borrow_mut(|buffer| {
             for first in (0..call.tokens).step_by(sweep) {
                 let tokens = first..call.tokens.min(first + sweep);
-                let needed = self.layout.blocks.len() * tokens.len();
+                let needed = self.layout.gathers.len() * tokens.len();
                 buffer.resize(needed.max(buffer.len()), Quantized::zeroed());
                 let activations = &mut buffer[..needed];
                 self.prepare(call, tokens.clone(), activations);
@@ -108,10 +113,12 @@ impl Repacked {
         let layout = &self.layout;
         SCRATCH.with_borrow_mut(|Scratch { panel, sums, .. }| {
             let sums = &mut sums[..tokens.len()];
+            prefetch::start(&self.codes[tiles.start * layout.tile_bytes..]);
             for tile in tiles {
                 let codes = &self.codes[tile * layout.tile_bytes..][..layout.tile_bytes];
-                self.isa.run(MultiplyTile { layout, codes, activations, panel, sums });
                 let (outputs, position) = outputs_of_tile(tile, self.first_row, self.factors.len());
+                prefetch::start(&self.factors[outputs.clone()]);
+                self.isa.run(MultiplyTile { layout, codes, activations, panel, sums });
                 for (token, Sums(values)) in tokens.clone().zip(sums.iter_mut()) {
                     let values = &mut values[position..][..outputs.len()];
                     values.iter_mut().zip(&self.factors[outputs.clone()]).for_each(|(value, factor)| *value *= factor);

@@ -8,8 +8,8 @@ use std::marker::PhantomData;
 
 use super::activations::Quantized;
 use super::decode::{self, Code};
-use super::direct::prefetch;
 use super::layout::BLOCK_COLUMNS;
+use super::prefetch::Prefetcher;
 use super::simd::{Job, Simd};
 use super::tile::{Sums, vectors_of};
 use crate::format::TILE;
@@ -43,18 +43,17 @@ impl<C: Code> Job for Fill<'_, C> {
         let groups = bytemuck::cast_slice::<_, S::Vector>(self.codes).chunks_exact(registers * S::ROWS);
         self.panel.slots = groups.len() * slots;
         let targets = bytemuck::cast_slice_mut::<_, S::Vector>(&mut self.panel.weights);
-        let (mut cursor, mut cross) = (self.codes.as_ptr(), [simd.splat(0); 4]);
+        let (mut ahead, mut cross) = (Prefetcher::ahead_of(self.codes), [simd.splat(0); 4]);
         for (group, target) in groups.zip(targets.chunks_exact_mut(2 * slots * S::ROWS)) {
-            prefetch(simd, &mut cursor, size_of_val(group));
             if const { S::ROWS == 4 } {
                 // Written out, so that each row's trellis neighbours are constants.
-                fill_row::<S, C>(simd, group, 0, target, &mut cross[0]);
-                fill_row::<S, C>(simd, group, 1, target, &mut cross[1]);
-                fill_row::<S, C>(simd, group, 2, target, &mut cross[2]);
-                fill_row::<S, C>(simd, group, 3, target, &mut simd.splat(0));
+                fill_row::<S, C>(simd, group, 0, target, &mut cross[0], &mut ahead);
+                fill_row::<S, C>(simd, group, 1, target, &mut cross[1], &mut ahead);
+                fill_row::<S, C>(simd, group, 2, target, &mut cross[2], &mut ahead);
+                fill_row::<S, C>(simd, group, 3, target, &mut simd.splat(0), &mut ahead);
             } else {
                 for row in 0..S::ROWS {
-                    fill_row::<S, C>(simd, group, row, target, &mut simd.splat(0));
+                    fill_row::<S, C>(simd, group, row, target, &mut simd.splat(0), &mut ahead);
                 }
             }
         }
@@ -69,7 +68,9 @@ fn fill_row<S: Simd, C: Code>(
     row: usize,
     target: &mut [S::Vector],
     cross: &mut S::Vector,
+    ahead: &mut Prefetcher,
 ) {
+    ahead.keep_up_with_row::<S>(row, C::PACKING.registers());
     let words = decode::words::<S, C>(simd, group, row);
     for slot in 0..C::PACKING.slots {
         let [even, odd] = words[slot];

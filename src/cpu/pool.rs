@@ -53,26 +53,37 @@ pub(crate) fn for_ranges(count: usize, most_threads: usize, task: &(dyn Fn(Range
     // A forked child has its parent's pool but none of the threads.
     let process = std::process::id();
     slot.take_if(|pool| pool.process != process);
-    let pool = slot.get_or_insert_with(|| Pool { process, board: Arc::default(), workers: Vec::new() });
-    pool.run(&Work { task, count, threads, next: AtomicUsize::new(0), panicked: AtomicBool::new(false) });
+    slot.get_or_insert_with(|| Pool { process, ..Pool::default() }).run(task, count, threads);
 }
+
+/// The first unclaimed index of one thread's share, on a cache line of its own.
+#[derive(Default)]
+#[repr(align(128))]
+struct Cursor(AtomicUsize);
 
 struct Work<'a> {
     task: &'a (dyn Fn(Range<usize>) + Sync),
     count: usize,
-    threads: usize,
-    next: AtomicUsize,
+    /// One for each thread.
+    cursors: &'a [Cursor],
     panicked: AtomicBool,
 }
 
 impl Work<'_> {
-    /// Takes long ranges first, which keep the prefetchers streaming, and short ones last, to finish together.
-    fn take_part(&self) {
-        let end_from = |start: usize| start + (self.count - start).div_ceil(2 * self.threads);
-        let claim = |start| (start < self.count).then(|| end_from(start));
+    fn share_start(&self, thread: usize) -> usize {
+        (self.count as u128 * thread as u128).div_ceil(self.cursors.len() as u128) as usize
+    }
+
+    /// Works through the thread's own share, which keeps the prefetchers streaming, and then helps with the others.
+    /// Claims shrink towards the end of a share, so that the threads finish together.
+    fn take_part(&self, thread: usize) {
         let finished = catch_unwind(AssertUnwindSafe(|| {
-            while let Ok(start) = self.next.fetch_update(Relaxed, Relaxed, claim) {
-                (self.task)(start..end_from(start));
+            for owner in (thread..self.cursors.len()).chain(0..thread) {
+                let end = self.share_start(owner + 1);
+                let claim = |start: usize| (start < end).then(|| start + (end - start).div_ceil(2));
+                while let Ok(start) = self.cursors[owner].0.fetch_update(Relaxed, Relaxed, claim) {
+                    (self.task)(start..claim(start).unwrap_or(end));
+                }
             }
         }));
         if finished.is_err() {
@@ -94,15 +105,17 @@ struct Board {
     inside: AtomicUsize,
 }
 
+#[derive(Default)]
 struct Pool {
     process: u32,
     board: Arc<Board>,
     workers: Vec<Thread>,
+    cursors: Vec<Cursor>,
 }
 
 impl Pool {
-    fn run(&mut self, work: &Work<'_>) {
-        let wanted = work.threads - 1;
+    fn run(&mut self, task: &(dyn Fn(Range<usize>) + Sync), count: usize, threads: usize) {
+        let wanted = threads - 1;
         while self.workers.len() < wanted {
             let (board, index) = (Arc::clone(&self.board), self.workers.len());
             // Where no more threads can be had, fewer do the same work.
@@ -111,12 +124,15 @@ impl Pool {
             };
             self.workers.push(handle.thread().clone());
         }
-        let board = &self.board;
+        self.cursors.resize_with(threads, Cursor::default);
+        let (board, work) =
+            (&self.board, &Work { task, count, cursors: &self.cursors, panicked: AtomicBool::new(false) });
+        self.cursors.iter().enumerate().for_each(|(thread, cursor)| cursor.0.store(work.share_start(thread), Relaxed));
         board.wanted.store(wanted, Relaxed);
         board.work.store(std::ptr::from_ref(work).cast_mut().cast(), SeqCst);
         board.round.fetch_add(1, SeqCst);
         self.workers.iter().take(wanted).for_each(Thread::unpark);
-        work.take_part();
+        work.take_part(0);
         board.work.store(std::ptr::null_mut(), SeqCst);
         let started = Instant::now();
         while board.inside.load(SeqCst) > 0 {
@@ -134,8 +150,11 @@ fn serve(board: &Board, index: usize) -> ! {
             board.inside.fetch_add(1, SeqCst);
             // SAFETY: `run` clears the pointer and then waits for `inside` to be zero before its `Work` goes away.
             // All four accesses are sequentially consistent, so either this load sees null or `run` sees our count.
-            if let Some(work) = unsafe { board.work.load(SeqCst).as_ref() } {
-                work.take_part();
+            if let Some(work) = unsafe { board.work.load(SeqCst).as_ref() }
+                // This may already be a later call, which wants fewer workers.
+                && index + 1 < work.cursors.len()
+            {
+                work.take_part(index + 1);
             }
             board.inside.fetch_sub(1, SeqCst);
             last_work = Instant::now();

@@ -1,10 +1,8 @@
 //! A plain read with the kernels' vectors and prefetching: the speed limit that benchmarks compare with.
 
 use super::Kernel;
-use super::direct::prefetch;
+use super::prefetch::{CACHE_LINE, Prefetcher};
 use super::simd::{Job, Simd};
-
-const STEP: usize = 256;
 
 /// Reads every byte of a page-aligned buffer.
 pub(crate) fn consume(bytes: &[u8]) {
@@ -18,9 +16,9 @@ struct Read<'a>(&'a [u8]);
 impl Job for Read<'_> {
     #[inline(always)]
     fn run<S: Simd>(self, simd: S) {
-        let (mut cursor, mut check) = (self.0.as_ptr(), simd.splat(0));
-        for vectors in bytemuck::cast_slice::<_, S::Vector>(self.0).chunks_exact(STEP / size_of::<S::Vector>()) {
-            prefetch(simd, &mut cursor, STEP);
+        let (mut ahead, mut check) = (Prefetcher::ahead_of(self.0), simd.splat(0));
+        for vectors in bytemuck::cast_slice::<_, S::Vector>(self.0).chunks_exact(CACHE_LINE / size_of::<S::Vector>()) {
+            ahead.step();
             for &vector in vectors {
                 check = simd.xor(check, vector);
             }

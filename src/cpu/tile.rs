@@ -5,7 +5,7 @@ use std::marker::PhantomData;
 use super::activations::Quantized;
 use super::decode::with_code;
 use super::direct::Direct;
-use super::layout::Layout;
+use super::layout::{Layout, Segment};
 use super::panel::{self, Fill, Panel};
 use super::simd::{Job, Simd};
 use crate::format::TILE;
@@ -36,12 +36,14 @@ impl Job for MultiplyTile<'_> {
     fn run<S: Simd>(self, simd: S) {
         let Self { layout, codes, activations, panel, sums } = self;
         sums.fill(Sums([0.0; TILE]));
-        for (block, tokens) in layout.blocks.iter().zip(activations.chunks_exact(sums.len())) {
-            let (codes, code) = (&codes[block.bytes.clone()], (layout.codebook, block.width));
-            if tokens.len() <= S::DIRECT_LIMIT {
-                with_code!(code.0, code.1, |C| simd.enter(Direct::<C> { codes, tokens, sums, code: PhantomData }));
-            } else {
-                with_code!(code.0, code.1, |C| simd.enter(Fill::<C> { codes, panel, code: PhantomData }));
+        for Segment { packing, blocks, bytes } in &layout.segments {
+            let (codes, activations) = (&codes[bytes.clone()], &activations[blocks.start * sums.len()..]);
+            if sums.len() <= S::DIRECT_LIMIT {
+                with_code!(packing, |C| simd.enter(Direct::<C> { codes, activations, sums, code: PhantomData }));
+                continue;
+            }
+            for (codes, tokens) in codes.chunks(packing.block_bytes()).zip(activations.chunks_exact(sums.len())) {
+                with_code!(packing, |C| simd.enter(Fill::<C> { codes, panel, code: PhantomData }));
                 panel::multiply(simd, panel, tokens, sums);
             }
         }

@@ -1,8 +1,8 @@
 //! Lays a layer out as the kernels read it. `kernels/decode.cuh` is the other half of this file.
 
 use super::abi::*;
-use crate::cpu::buffer::SharedSlice;
 use crate::cpu::pool;
+use crate::cpu::shared::SharedSlice;
 use crate::format::codebook::TAPS;
 use crate::format::layer::{Column, TilePlanes};
 use crate::format::{MAX_WIDTH, TILE};

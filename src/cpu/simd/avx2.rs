@@ -70,12 +70,6 @@ impl Simd for Avx2 {
     fn lookup(self, table: &[u8; 64], bits: usize, low: __m256i, high: __m256i) -> __m256i {
         self.lookup_by_nibbles(table, bits, low, high)
     }
-
-    #[inline(always)]
-    fn prefetch(self, address: *const u8) {
-        // SAFETY: every x86-64 CPU has SSE, and a prefetch never faults.
-        unsafe { _mm_prefetch::<_MM_HINT_T0>(address.cast()) }
-    }
 }
 
 impl NibbleShuffle for Avx2 {

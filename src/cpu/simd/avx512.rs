@@ -86,12 +86,6 @@ impl Simd for Avx512 {
             _mm512_castps_si512(_mm512_fmadd_ps(floats, _mm512_set1_ps(scale), _mm512_castsi512_ps(sums)))
         }
     }
-
-    #[inline(always)]
-    fn prefetch(self, address: *const u8) {
-        // SAFETY: every x86-64 CPU has SSE, and a prefetch never faults.
-        unsafe { _mm_prefetch::<_MM_HINT_T0>(address.cast()) }
-    }
 }
 
 /// `vpdpwssd`. LLVM splits the intrinsic into a multiplication and an addition to shorten dependency chains, which

@@ -75,10 +75,6 @@ pub(super) trait Simd: Copy {
     /// `sums + scale · integers`, where `sums` and the result hold the bits of floats.
     fn add_scaled(self, sums: Self::Vector, integers: Self::Vector, scale: f32) -> Self::Vector;
 
-    /// Hints that the line at `address` will be read. The address need not be valid.
-    #[inline(always)]
-    fn prefetch(self, _address: *const u8) {}
-
     #[inline(always)]
     fn splat16(self, value: i16) -> Self::Vector {
         self.splat(i32::from(value as u16).wrapping_mul(0x1_0001))

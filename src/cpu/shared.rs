@@ -1,42 +1,7 @@
-//! Memory for weights, and a way for threads to write disjoint parts of one slice.
+//! A way for threads to write disjoint parts of one slice.
 
 use std::marker::PhantomData;
-use std::ops::{Deref, DerefMut, Range};
-
-use memmap2::MmapMut;
-
-use crate::error::error;
-use crate::{Result, memory};
-
-/// Zeroed bytes that start on a page. Large ones ask for huge pages, without which TLB misses cap the bandwidth.
-#[derive(Debug)]
-pub(crate) struct Pages(MmapMut);
-
-impl Pages {
-    pub fn new(bytes: usize) -> Result<Self> {
-        memory::ensure_room(bytes as u64, "the layer")?;
-        let map =
-            MmapMut::map_anon(bytes).map_err(|cause| error!(OutOfMemory, "{bytes} bytes for weights: {cause}"))?;
-        // Only a hint: a kernel without transparent huge pages refuses it.
-        #[cfg(target_os = "linux")]
-        let _ = map.advise(memmap2::Advice::HugePage);
-        Ok(Self(map))
-    }
-}
-
-impl Deref for Pages {
-    type Target = [u8];
-
-    fn deref(&self) -> &[u8] {
-        &self.0
-    }
-}
-
-impl DerefMut for Pages {
-    fn deref_mut(&mut self) -> &mut [u8] {
-        &mut self.0
-    }
-}
+use std::ops::Range;
 
 /// A mutable slice that several threads write to, each in its own places.
 pub(crate) struct SharedSlice<'a, T> {
