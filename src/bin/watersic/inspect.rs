@@ -4,16 +4,17 @@ use std::collections::BTreeMap;
 use std::fs;
 use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use serde::Serialize;
 use watersic::Codebook;
 use watersic::format::PackedFile;
+use watersic::model::Checkpoint;
 
 use crate::output::{self, Output};
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// Packed weights
+    /// A quantized model, or a file of packed layers
     input: PathBuf,
 }
 
@@ -47,7 +48,13 @@ struct Dense {
 }
 
 pub fn run(args: &Args, output: Output) -> Result<()> {
-    let contents = read(std::slice::from_ref(&args.input))?;
+    let contents = if Checkpoint::is_model_path(&args.input) {
+        let model = Checkpoint::open(&args.input)?;
+        ensure!(model.is_packed(), "{} has no packed layers", args.input.display());
+        read(model.weight_files())?
+    } else {
+        read(std::slice::from_ref(&args.input))?
+    };
     output.report(&contents, || describe(&contents))
 }
 
@@ -78,6 +85,10 @@ fn read(paths: &[PathBuf]) -> Result<Contents> {
             });
         }
     }
+    // Block 2 comes before block 10.
+    contents.layers.sort_by_cached_key(|layer| {
+        layer.name.split('.').map(|part| (part.parse::<u64>().ok(), part.to_owned())).collect::<Vec<_>>()
+    });
     contents.packed_bytes = contents.layers.iter().map(|layer| layer.bytes as u64).sum();
     contents.dense_bytes = contents.tensors.iter().map(|tensor| tensor.bytes as u64).sum();
     let weights: usize = contents.layers.iter().map(|layer| layer.shape[0] * layer.shape[1]).sum();

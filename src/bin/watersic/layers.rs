@@ -10,37 +10,11 @@ use serde_json::json;
 use watersic::encode::{self, LayerFile, Options, Report};
 use watersic::format::{FileWriter, PackedFile, Tensor, TensorFile};
 use watersic::half::{bf16, f16};
-use watersic::{Codebook, Element, FloatType, PackedLayer};
+use watersic::{Element, FloatType, PackedLayer};
 
+use crate::convert::QuantizeArgs;
 use crate::device::DeviceArgs;
 use crate::output::{self, Output};
-
-#[derive(clap::Args)]
-pub struct QuantizeArgs {
-    /// A safetensors file with NAME.weight and NAME.covariance or NAME.activations
-    pub input: PathBuf,
-    /// Stored bits per weight, from 1 to 8, with every scale counted
-    #[arg(long, default_value_t = 4.0, value_parser = parse_bits, allow_negative_numbers = true)]
-    pub bits: f64,
-    /// trellis (less error) or int (cheaper to decode)
-    #[arg(long, default_value_t)]
-    pub codebook: Codebook,
-    /// Where to write the result
-    #[arg(short, long)]
-    pub output: PathBuf,
-    /// For a file of layers: do not measure each layer's distortion and gap, which is slow when K is large
-    #[arg(long)]
-    no_measure: bool,
-}
-
-#[derive(clap::Args)]
-pub struct DequantizeArgs {
-    /// Packed weights
-    pub input: PathBuf,
-    /// Where to write the result
-    #[arg(short, long)]
-    pub output: PathBuf,
-}
 
 #[derive(clap::Args)]
 pub struct MatmulArgs {
@@ -63,10 +37,20 @@ pub struct MatmulArgs {
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
-enum Dtype {
+pub enum Dtype {
     F32,
     F16,
     Bf16,
+}
+
+impl From<Dtype> for FloatType {
+    fn from(dtype: Dtype) -> Self {
+        match dtype {
+            Dtype::F32 => Self::F32,
+            Dtype::F16 => Self::F16,
+            Dtype::Bf16 => Self::BF16,
+        }
+    }
 }
 
 pub fn parse_bits(text: &str) -> Result<f64, String> {
@@ -167,20 +151,20 @@ fn quantize_layer(file: &LayerFile, name: &str, args: &QuantizeArgs) -> Result<(
     Ok((encoded.layer, summary))
 }
 
-pub fn dequantize(args: &DequantizeArgs, output: Output) -> Result<()> {
-    let file = PackedFile::open(&args.input)?;
-    ensure_writable(&args.output, &[&args.input])?;
+pub fn dequantize(input: &Path, target: &Path, float_type: FloatType, output: Output) -> Result<()> {
+    let file = PackedFile::open(input)?;
+    ensure_writable(target, &[input])?;
     let mut writer = FileWriter::new();
     for name in file.layer_names() {
-        writer.add_dequantized(name, &file.layer(name)?, FloatType::F32)?;
+        writer.add_dequantized(name, &file.layer(name)?, float_type)?;
     }
     for name in file.tensor_names() {
         writer.add_tensor(name, file.tensor(name)?)?;
     }
-    writer.save_plain(&args.output)?;
-    let (layers, file_bytes) = (file.layer_names().count(), fs::metadata(&args.output)?.len());
+    writer.save_plain(target)?;
+    let (layers, file_bytes) = (file.layer_names().count(), fs::metadata(target)?.len());
     output.report(&json!({"layers": layers, "file_bytes": file_bytes}), || {
-        format!("wrote {}: {layers} layers, {}", args.output.display(), output::size(file_bytes))
+        format!("wrote {}: {layers} layers, {}", target.display(), output::size(file_bytes))
     })
 }
 
@@ -215,7 +199,7 @@ pub fn matmul(args: &MatmulArgs, output: Output) -> Result<()> {
 }
 
 /// Refuses, before the work is done, an output that would destroy an input or could not be written.
-fn ensure_writable(output: &Path, inputs: &[&Path]) -> Result<()> {
+pub fn ensure_writable(output: &Path, inputs: &[&Path]) -> Result<()> {
     let shown = output.display();
     ensure!(!output.is_dir(), "the output {shown} is a folder: name a file");
     let folder = output.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));

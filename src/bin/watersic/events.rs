@@ -1,0 +1,41 @@
+//! Shows a model job's progress and warnings on standard error.
+
+use std::time::{Duration, Instant};
+
+use indicatif::ProgressStyle;
+use watersic::model::Event;
+
+use crate::output;
+
+/// How often progress is written where there is no terminal to redraw.
+const LOG_INTERVAL: Duration = Duration::from_secs(15);
+const BAR_STEPS: f64 = 1000.0;
+/// The same trouble tends to strike every block.
+const MOST_WARNINGS: usize = 10;
+
+/// The bar is cleared when the function is dropped.
+pub fn printer() -> impl FnMut(Event) {
+    let bar = output::progress_bar(BAR_STEPS as u64);
+    bar.set_style(ProgressStyle::with_template("{bar:30} {wide_msg}").unwrap_or_else(|_| ProgressStyle::default_bar()));
+    let (mut logged, mut warnings) = (Instant::now(), 0);
+    move |event| match &event {
+        Event::Progress(_) if bar.is_hidden() => {
+            if logged.elapsed() >= LOG_INTERVAL {
+                output::notice(&event);
+                logged = Instant::now();
+            }
+        }
+        Event::Progress(progress) => {
+            bar.set_message(event.to_string());
+            bar.set_position((progress.fraction * BAR_STEPS) as u64);
+        }
+        _ => {
+            warnings += usize::from(matches!(event, Event::Warning(_)));
+            if warnings <= MOST_WARNINGS {
+                bar.suspend(|| output::notice(&event));
+            } else if warnings == MOST_WARNINGS + 1 {
+                bar.suspend(|| output::notice("warning: further warnings are not shown"));
+            }
+        }
+    }
+}

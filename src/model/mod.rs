@@ -1,0 +1,54 @@
+//! Whole models: checkpoints, calibration, quantization, evaluation and generation.
+//!
+//! ```no_run
+//! use watersic::model::{Checkpoint, GenerateOptions, Model, QuantizeOptions, quantize};
+//!
+//! let source = Checkpoint::open("SmolLM2-135M-Instruct")?;
+//! quantize(&source, "smollm2-q4", &QuantizeOptions::new(4.0), |event| eprintln!("{event}"))?;
+//!
+//! let model = Model::load(&Checkpoint::open("smollm2-q4")?)?;
+//! let answer = model.generate("Why is the sky blue?", &GenerateOptions::new(), |_| std::ops::ControlFlow::Continue(()))?;
+//! println!("{}", answer.text);
+//! # Ok::<(), watersic::Error>(())
+//! ```
+//!
+//! `docs/models.md` is the manual. The model runs on the threads of [`crate::cpu`], and statistics and encoding on
+//! the current rayon pool. No result depends on the number of threads.
+
+mod architecture;
+mod calibration;
+mod checkpoint;
+mod corpus;
+mod evaluate;
+mod export;
+mod generate;
+mod net;
+mod progress;
+mod quantize;
+mod rope;
+mod sampler;
+mod settings;
+mod staging;
+mod text;
+mod tokenizer;
+
+use std::fmt::Display;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+pub use calibration::{Calibration, for_each_layer};
+pub use checkpoint::Checkpoint;
+pub use evaluate::{Comparison, EvalOptions, Evaluation, evaluate};
+pub use export::{DequantizeOptions, DequantizeReport, dequantize};
+pub use generate::{GenerateOptions, Generation, Model, StopReason};
+pub use progress::{Event, Progress};
+pub use quantize::{LayerReport, QuantizeOptions, QuantizeReport, quantize};
+
+use crate::error::error;
+
+/// Runs another crate's parser on a user's file. Some of them panic on damage that they did not foresee.
+fn parse_with<T, E: Display>(what: &str, parser: impl FnOnce() -> Result<T, E>) -> crate::Result<T> {
+    match catch_unwind(AssertUnwindSafe(parser)) {
+        Ok(parsed) => parsed.map_err(|cause| error!(Corrupt, "{what} cannot be read ({cause})")),
+        Err(_) => Err(error!(Corrupt, "{what} is damaged")),
+    }
+}

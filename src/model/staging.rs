@@ -1,0 +1,147 @@
+//! The folder `OUT.partial`, where a job keeps its work until the result can take its final name in one rename.
+
+use std::fs::{self, File, TryLockError};
+use std::path::{self, Path, PathBuf};
+
+use super::net::Activations;
+use crate::error::{ensure, error};
+use crate::format::{FileWriter, PackedFile, Tensor};
+use crate::{Error, Result};
+
+/// Marks the folder as ours, and is locked while a job runs.
+const MARKER: &str = "watersic.lock";
+const RESULT: &str = "result";
+
+pub(super) struct Staging {
+    output: PathBuf,
+    folder: PathBuf,
+    _lock: File,
+}
+
+impl Staging {
+    /// Refuses an output that is the input or holds anything, and one that another job is writing.
+    pub fn claim(output: &Path, input: &Path) -> Result<Self> {
+        let (shown, io) = (output.display(), |cause| Error::io(output, cause));
+        let resolved = fs::canonicalize(output).or_else(|_| path::absolute(output)).map_err(io)?;
+        let is_input = fs::canonicalize(input).is_ok_and(|input| input == resolved);
+        ensure!(!is_input, InvalidInput, "the output {shown} is also the input: choose another name");
+        let (Some(parent), Some(name)) = (resolved.parent(), resolved.file_name()) else {
+            return Err(error!(InvalidInput, "the output {shown} does not name a folder"));
+        };
+        let output = parent.join(name);
+        if fs::symlink_metadata(&output).is_ok() {
+            ensure!(output.is_dir(), InvalidInput, "the output {shown} exists and is not a folder");
+            ensure!(
+                is_empty(&output)?,
+                InvalidInput,
+                "the output {shown} holds other files: name a new or empty folder"
+            );
+            ensure!(
+                !is_mount_point(&output, parent),
+                InvalidInput,
+                "the output {shown} is a mount point: name a folder inside it"
+            );
+        }
+
+        let folder = output.with_added_extension("partial");
+        fs::create_dir_all(&folder).map_err(|cause| Error::io(&folder, cause))?;
+        let marker = folder.join(MARKER);
+        let is_ours = marker.exists() || is_empty(&folder)?;
+        ensure!(is_ours, InvalidInput, "{} is needed for the work, but holds other files", folder.display());
+        let lock = File::create(&marker).map_err(|cause| Error::io(&marker, cause))?;
+        // Some network file systems have no locks, which is no reason to stop.
+        let is_taken = matches!(lock.try_lock(), Err(TryLockError::WouldBlock));
+        ensure!(!is_taken, InvalidInput, "another watersic process is writing {shown}");
+        Ok(Self { output, folder, _lock: lock })
+    }
+
+    /// The saved work of one step. `key` stands for everything that the step depends on, so runs with different
+    /// settings share what they can and never mix the rest.
+    pub fn store(&self, step: &str, key: u64) -> Store {
+        Store { folder: self.folder.join(format!("{step}-{key:016x}")) }
+    }
+
+    /// Lets `fill` write the result into an empty folder, gives that the output's name, and removes the work.
+    pub fn publish<T>(self, fill: impl FnOnce(&Path) -> Result<T>) -> Result<T> {
+        let result = self.folder.join(RESULT);
+        let _ = fs::remove_dir_all(&result);
+        fs::create_dir(&result).map_err(|cause| Error::io(&result, cause))?;
+        let filled = fill(&result).inspect_err(|_| drop(fs::remove_dir_all(&result)))?;
+        // This removes only an empty folder, which not every system can rename over.
+        let _ = fs::remove_dir(&self.output);
+        fs::rename(&result, &self.output).map_err(|cause| Error::io(&self.output, cause))?;
+        // The result is complete, whether or not its scaffolding can be removed.
+        let _ = fs::remove_dir_all(&self.folder);
+        Ok(filled)
+    }
+}
+
+impl Drop for Staging {
+    /// A job that saved nothing leaves nothing.
+    fn drop(&mut self) {
+        if fs::read_dir(&self.folder).is_ok_and(|entries| entries.count() == 1) {
+            let _ = fs::remove_file(self.folder.join(MARKER)).and_then(|()| fs::remove_dir(&self.folder));
+        }
+    }
+}
+
+fn is_empty(folder: &Path) -> Result<bool> {
+    Ok(fs::read_dir(folder).map_err(|cause| Error::io(folder, cause))?.next().is_none())
+}
+
+#[cfg(unix)]
+fn is_mount_point(folder: &Path, parent: &Path) -> bool {
+    let device = |path| fs::metadata(path).ok().map(|metadata| std::os::unix::fs::MetadataExt::dev(&metadata));
+    device(folder) != device(parent)
+}
+
+#[cfg(not(unix))]
+fn is_mount_point(_: &Path, _: &Path) -> bool {
+    false
+}
+
+/// Named files with checksums, each either whole or absent.
+pub(super) struct Store {
+    folder: PathBuf,
+}
+
+impl Store {
+    pub fn has(&self, name: &str) -> bool {
+        self.folder.join(name).exists()
+    }
+
+    pub fn save(&self, name: &str, contents: &FileWriter) -> Result<()> {
+        fs::create_dir_all(&self.folder).map_err(|cause| Error::io(&self.folder, cause))?;
+        contents.save_packed(self.folder.join(name))
+    }
+
+    pub fn read<T>(&self, name: &str, read: impl FnOnce(&PackedFile) -> Result<T>) -> Result<T> {
+        let advice = format_args!("saved work cannot be used; delete {} to do it again", self.folder.display());
+        PackedFile::open(self.folder.join(name)).and_then(|file| read(&file)).map_err(|cause| cause.about(advice))
+    }
+
+    /// Frees the space of a file that is no longer needed.
+    pub fn discard(&self, name: &str) {
+        let _ = fs::remove_file(self.folder.join(name));
+    }
+
+    pub fn save_vectors<V: AsRef<[f32]>>(&self, name: &str, vectors: impl IntoIterator<Item = V>) -> Result<()> {
+        let mut contents = FileWriter::new();
+        for (index, vector) in vectors.into_iter().enumerate() {
+            contents.add_tensor(&format!("{index:08}"), Tensor::new(&[vector.as_ref().len()], vector.as_ref())?)?;
+        }
+        self.save(name, &contents)
+    }
+
+    pub fn vectors(&self, name: &str) -> Result<Vec<Vec<f32>>> {
+        self.read(name, |file| file.tensor_names().map(|name| file.tensor(name)?.to_f32()).collect())
+    }
+
+    pub fn save_states(&self, name: &str, states: &[Activations]) -> Result<()> {
+        self.save_vectors(name, states.iter().map(|state| &state.hidden))
+    }
+
+    pub fn states(&self, name: &str) -> Result<Vec<Activations>> {
+        Ok(self.vectors(name)?.into_iter().map(Activations::from).collect())
+    }
+}

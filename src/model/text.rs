@@ -1,0 +1,76 @@
+//! Text files as people save them: any common encoding, with or without a byte-order mark, and any line ending.
+
+use std::path::Path;
+
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+
+use super::settings::Object;
+use crate::Result;
+use crate::error::{ensure, error};
+use crate::format::tensor_file::map;
+
+/// The most bytes that are read from one text file.
+const MOST_BYTES: usize = 256 << 20;
+
+/// A whole file.
+pub(super) fn read(path: &Path) -> Result<String> {
+    let bytes = map(path)?;
+    ensure!(bytes.len() <= MOST_BYTES, InvalidInput, "{} is larger than {MOST_BYTES} bytes", path.display());
+    decode(&bytes, true).map_err(|cause| cause.about(path.display()))
+}
+
+/// A whole file, or the start of a very large one, up to the end of a line.
+pub(super) fn read_start(path: &Path) -> Result<String> {
+    let bytes = map(path)?;
+    decode(&bytes[..bytes.len().min(MOST_BYTES)], bytes.len() <= MOST_BYTES)
+        .map_err(|cause| cause.about(path.display()))
+}
+
+pub(super) fn read_object(path: &Path) -> Result<Object> {
+    parse_object(&read(path)?).map_err(|cause| cause.about(path.display()))
+}
+
+pub(super) fn parse_object(text: &str) -> Result<Object> {
+    serde_json::from_str(text).map_err(|cause| error!(Corrupt, "this is not a JSON object ({cause})"))
+}
+
+/// `is_whole` is false for the start of a longer file.
+pub(super) fn decode(bytes: &[u8], is_whole: bool) -> Result<String> {
+    const NOT_TEXT: [(&[u8], &str); 6] = [
+        (b"version https://git-lfs", "a Git LFS pointer: run `git lfs pull`"),
+        (b"\x1f\x8b", "compressed with gzip: unpack it first"),
+        (b"\x28\xb5\x2f\xfd", "compressed with zstd: unpack it first"),
+        (b"PK\x03\x04", "a zip archive: unpack it first"),
+        (b"PAR1\x15", "a Parquet file: save it as text or JSON Lines"),
+        (b"\xff\xfe\0\0", "UTF-32: save it as UTF-8"),
+    ];
+    if let Some((_, what)) = NOT_TEXT.iter().find(|(magic, _)| bytes.starts_with(magic)) {
+        return Err(error!(InvalidInput, "this is {what}"));
+    }
+    let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or_else(|| (guess_encoding(bytes), 0));
+    let (decoded, has_errors) = encoding.decode_without_bom_handling(&bytes[mark..]);
+    // The cut through a large file can split a line, and a character.
+    let text = if is_whole { &decoded[..] } else { decoded.rsplit_once('\n').map_or(&decoded[..], |(lines, _)| lines) };
+    ensure!(!text.contains('\0'), InvalidInput, "this is not text in UTF-8, UTF-16 or Windows-1252: it has zero bytes");
+    if has_errors && let Some(place) = text.find(char::REPLACEMENT_CHARACTER) {
+        let line = 1 + text[..place].matches('\n').count();
+        ensure!(!is_whole && place + 3 == text.len(), InvalidInput, "line {line} is not valid {}", encoding.name());
+    }
+    Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
+}
+
+fn guess_encoding(bytes: &[u8]) -> &'static Encoding {
+    // In UTF-16 the high bytes of spaces, digits and Latin letters are zero.
+    let start = &bytes[..bytes.len().min(4096)];
+    let [even, odd] = [0, 1].map(|offset| start.iter().skip(offset).step_by(2).filter(|&&byte| byte == 0).count());
+    if even.max(odd) > (start.len() / 32).max(4 * even.min(odd)) {
+        return if odd > even { UTF_16LE } else { UTF_16BE };
+    }
+    // Windows-1252 text seldom holds a valid UTF-8 sequence by chance, so a file with many is damaged UTF-8.
+    let (mut valid, mut invalid) = (0, 0);
+    for chunk in bytes.utf8_chunks() {
+        valid += chunk.valid().bytes().filter(|&byte| byte >= 0xc0).count();
+        invalid += chunk.invalid().len().min(1);
+    }
+    if invalid > valid { WINDOWS_1252 } else { UTF_8 }
+}

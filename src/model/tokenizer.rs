@@ -1,0 +1,163 @@
+//! A model's tokenizer and chat template.
+
+use minijinja::syntax::SyntaxConfig;
+use minijinja::{Environment, ErrorKind};
+use serde_json::{Value, json};
+
+use super::parse_with;
+use super::settings::Object;
+use crate::error::{ensure, error};
+use crate::{Error, Result};
+
+pub(super) struct Tokenizer {
+    inner: tokenizers::Tokenizer,
+    /// The contents of `tokenizer_config.json`.
+    settings: Object,
+    template: Option<String>,
+    vocabulary: usize,
+}
+
+impl Tokenizer {
+    /// `template` takes the place of the one in `settings`. `vocabulary` is the model's.
+    pub fn new(definition: &str, settings: Object, template: Option<String>, vocabulary: usize) -> Result<Self> {
+        let inner = parse_with("tokenizer.json", || {
+            let mut inner = tokenizers::Tokenizer::from_bytes(definition)?;
+            inner.with_padding(None).with_truncation(None)?;
+            Ok::<_, tokenizers::Error>(inner)
+        })?;
+        let template = template.or_else(|| {
+            let listed = settings.get("chat_template")?;
+            let named = listed.as_array().and_then(|list| list.iter().find(|entry| entry["name"] == "default"));
+            named.map_or(listed, |entry| &entry["template"]).as_str().map(String::from)
+        });
+        Ok(Self { inner, settings, template, vocabulary })
+    }
+
+    /// The tokens of `text` alone.
+    pub fn encode(&self, text: &str) -> Result<Vec<u32>> {
+        self.checked(self.run(text, false)?.get_ids())
+    }
+
+    /// The special tokens that the tokenizer puts before a text.
+    pub fn opening(&self) -> Result<Vec<u32>> {
+        let encoding = self.run("a", true)?;
+        let count = encoding.get_special_tokens_mask().iter().take_while(|&&special| special == 1).count();
+        self.checked(&encoding.get_ids()[..count])
+    }
+
+    fn run(&self, text: &str, with_special_tokens: bool) -> Result<tokenizers::Encoding> {
+        parse_with("the text", || self.inner.encode_fast(text, with_special_tokens))
+    }
+
+    fn checked(&self, tokens: &[u32]) -> Result<Vec<u32>> {
+        let (largest, size) = (tokens.iter().copied().max().unwrap_or(0), self.vocabulary);
+        ensure!(
+            (largest as usize) < size,
+            InvalidInput,
+            "the tokenizer gives token {largest}, but `vocab_size` is {size}"
+        );
+        Ok(tokens.to_vec())
+    }
+
+    pub fn piece(&self, token: u32) -> Option<String> {
+        self.inner.id_to_token(token)
+    }
+
+    fn decode(&self, tokens: &[u32]) -> Result<String> {
+        parse_with("the model's output", || self.inner.decode(tokens, true))
+    }
+
+    /// Decodes the tokens that follow `context`.
+    pub fn decoder(&self, context: &[u32]) -> Result<Decoder<'_>> {
+        Ok(Decoder {
+            tokenizer: self,
+            tokens: context.to_vec(),
+            shown: context.len(),
+            shown_text: self.decode(context)?,
+        })
+    }
+
+    pub fn end_token(&self) -> Option<u32> {
+        self.inner.token_to_id(self.special("eos_token")?)
+    }
+
+    fn special(&self, key: &str) -> Option<&str> {
+        let token = self.settings.get(key)?;
+        token.get("content").unwrap_or(token).as_str()
+    }
+
+    /// A conversation as the chat template writes it, if there is a template.
+    pub fn chat(&self, messages: &[Value], opens_answer: bool) -> Result<Option<String>> {
+        let Some(template) = &self.template else { return Ok(None) };
+        let mut variables =
+            json!({"messages": messages, "add_generation_prompt": opens_answer, "tools": null, "documents": null});
+        for key in ["bos_token", "eos_token", "unk_token", "pad_token"] {
+            if let Some(token) = self.special(key) {
+                variables[key] = token.into();
+            }
+        }
+        let failed = |cause| -> Error { error!(InvalidInput, "the chat template failed ({cause})") };
+        render(template, &variables).map(Some).map_err(failed)
+    }
+}
+
+/// Turns tokens into text as they come. The stream of `tokenizers` gives up where a stray byte changes how the
+/// bytes before it decode, and a sampled model can write one at any time.
+pub(super) struct Decoder<'a> {
+    tokenizer: &'a Tokenizer,
+    /// The tokens of the last piece, which the next may depend on, and then those not shown yet.
+    tokens: Vec<u32>,
+    shown: usize,
+    shown_text: String,
+}
+
+impl Decoder<'_> {
+    /// The text that `token` completes. It is empty in the middle of a character.
+    pub fn push(&mut self, token: u32) -> Result<String> {
+        const LONGEST_WAIT: usize = 8;
+        self.tokens.push(token);
+        let text = self.tokenizer.decode(&self.tokens)?;
+        let is_incomplete =
+            text.ends_with(char::REPLACEMENT_CHARACTER) && self.tokens.len() - self.shown < LONGEST_WAIT;
+        if is_incomplete || text == self.shown_text {
+            return Ok(String::new());
+        }
+        self.tokens.drain(..self.shown);
+        let alone = self.tokenizer.decode(&self.tokens)?;
+        let piece = text.strip_prefix(&self.shown_text).unwrap_or(&alone).to_owned();
+        (self.shown, self.shown_text) = (self.tokens.len(), alone);
+        Ok(piece)
+    }
+}
+
+/// Renders with the settings and extensions that transformers gives Jinja.
+fn render(template: &str, variables: &Value) -> Result<String, minijinja::Error> {
+    let mut environment = Environment::new();
+    environment.set_syntax(SyntaxConfig::builder().trim_blocks(true).lstrip_blocks(true).build()?);
+    environment.set_unknown_method_callback(minijinja_contrib::pycompat::unknown_method_callback);
+    environment.add_function("raise_exception", |message: String| {
+        Err::<String, _>(minijinja::Error::new(ErrorKind::InvalidOperation, message))
+    });
+    // The `generation` block only marks the answer, for training.
+    let mut template = template.to_owned();
+    for opening in ["{% ", "{%- "] {
+        for (tag, plain) in [("generation ", "if true "), ("endgeneration ", "endif ")] {
+            template = template.replace(&format!("{opening}{tag}"), &format!("{opening}{plain}"));
+        }
+    }
+    environment.render_str(&template, to_jinja(variables))
+}
+
+fn to_jinja(value: &Value) -> minijinja::Value {
+    match value {
+        Value::Null => ().into(),
+        Value::Bool(flag) => (*flag).into(),
+        Value::Number(number) => number.as_i64().map_or_else(|| number.as_f64().into(), Into::into),
+        Value::String(text) => text.as_str().into(),
+        Value::Array(items) => items.iter().map(to_jinja).collect::<Vec<_>>().into(),
+        Value::Object(entries) => {
+            let entries = entries.iter().map(|(key, value)| (key.clone(), to_jinja(value)));
+            entries.collect::<std::collections::BTreeMap<_, _>>().into()
+        }
+    }
+}
