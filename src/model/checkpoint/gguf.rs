@@ -54,6 +54,10 @@ impl Gguf {
         ensure!(!is_pointer, InvalidInput, "this is a Git LFS pointer, not the weights: run `git lfs pull`");
         ensure!(bytes.starts_with(b"GGUF"), InvalidInput, "this is neither a GGUF file nor a model folder");
         let header = &bytes[..bytes.len().min(MOST_HEADER_BYTES)];
+        // candle would divide by it. The `general` keys come first.
+        let zero_alignment = b"general.alignment\x04\0\0\0\0\0\0\0";
+        let is_aligned = header.windows(zero_alignment.len()).take(1 << 16).all(|bytes| bytes != zero_alignment);
+        ensure!(is_aligned, Corrupt, "`general.alignment` is zero");
         let content = parse_with("the GGUF header", || Content::read(&mut Cursor::new(header)).map_err(explain))?;
         let mut tensors = BTreeMap::new();
         for (name, info) in content.tensor_infos.into_iter().collect::<BTreeMap<_, _>>() {
@@ -247,6 +251,8 @@ fn translate(name: &str) -> Option<String> {
 fn named_scaling(metadata: Settings<'_>) -> Result<serde_json::Value> {
     let number =
         |key: &str| Ok::<_, crate::Error>(metadata.number(&format!("llama.rope.{key}"))?.filter(|&value| value > 0.0));
+    let gain = number("scaling.attn_factor")?.unwrap_or(1.0);
+    ensure!(gain == 1.0, Unsupported, "`llama.rope.scaling.attn_factor` is {gain}: only 1 is supported");
     let kind = metadata.text("llama.rope.scaling.type")?.unwrap_or("linear");
     let Some(factor) = number("scaling.factor")?.or(number("scale_linear")?).filter(|_| kind != "none") else {
         return Ok(json!(null));

@@ -4,6 +4,8 @@
 //! change `δ` in a layer's output causes, where `g` is the gradient of the log-likelihood there. The gradients go
 //! back one block at a time, from inputs that the forward pass left on disk.
 
+use std::ops::Range;
+
 use rayon::prelude::*;
 
 use crate::encode::{Covariance, Options, encode};
@@ -20,6 +22,8 @@ use crate::{Codebook, Result};
 
 /// More tokens than this change the rates very little.
 const MOST_TOKENS: usize = 8192;
+/// The trial takes a wider layer in groups of channels: its tokens cannot tell how more of them vary together.
+const MOST_CHANNELS: usize = MOST_TOKENS / 2;
 /// Only the ratios between the layers' costs matter, and they hardly depend on the rate or the codebook.
 const TRIAL_BITS: f64 = 4.0;
 /// A block's backward pass, trial products and statistics, in forward passes.
@@ -151,11 +155,10 @@ fn measure_block(
                 (model.architecture.projection(index, projection), gradients.collect())
             })
             .collect();
-        // A wide layer hides its error where few tokens have not been. Half of them are held out to show it.
-        let covariance = covariance(&layers[0].0, inputs.iter().step_by(2))?;
+        let groups = trial_statistics(&layers[0].0, &inputs)?;
         let trials = layers.par_iter().map(|(layer, gradients)| {
             let row_weights = mean_squares(gradients, layer.outputs);
-            let error = trial_error(model, layer, &covariance, &row_weights);
+            let error = trial_error(model, layer, &groups, &row_weights);
             Ok((error.map_err(|cause| cause.about(format_args!("layer `{}`", layer.name)))?, row_weights))
         });
         for ((error, row_weights), (_, gradients)) in trials.collect::<Result<Vec<_>>>()?.into_iter().zip(&layers) {
@@ -174,11 +177,38 @@ fn mean_squares(sequences: &[Vec<f32>], width: usize) -> Vec<f32> {
     sums.iter().map(|sum| (sum / count) as f32).collect()
 }
 
-fn trial_error(model: &Checkpoint, layer: &LayerShape, covariance: &Covariance, row_weights: &[f32]) -> Result<Dense> {
+/// The covariance of each group of input channels, from half of the sequences.
+///
+/// The encoder hides its error in directions that its tokens did not explore. The other half shows that error.
+fn trial_statistics(layer: &LayerShape, inputs: &[Vec<f32>]) -> Result<Vec<(Range<usize>, Covariance)>> {
+    let (k, width) = (layer.inputs, layer.inputs.div_ceil(layer.inputs.div_ceil(MOST_CHANNELS)));
+    let group = |first: usize| {
+        let channels = first..k.min(first + width);
+        let half: Vec<_> = inputs.iter().step_by(2).map(|input| select(input, k, &channels)).collect();
+        covariance(&LayerShape { inputs: channels.len(), ..layer.clone() }, &half).map(|found| (channels, found))
+    };
+    (0..k).step_by(width).map(group).collect()
+}
+
+/// Some columns of a row-major matrix.
+fn select(matrix: &[f32], width: usize, columns: &Range<usize>) -> Vec<f32> {
+    matrix.chunks(width).map(|row| &row[columns.clone()]).collect::<Vec<_>>().concat()
+}
+
+fn trial_error(
+    model: &Checkpoint,
+    layer: &LayerShape,
+    groups: &[(Range<usize>, Covariance)],
+    row_weights: &[f32],
+) -> Result<Dense> {
     let mut weights = model.reader()?.weights(layer)?;
     let options = Options::new(TRIAL_BITS).codebook(Codebook::Int).row_weights(row_weights.to_vec());
-    let restored = encode(&weights, covariance, &options)?.layer.dequantize()?;
-    ops::subtract(&mut weights, &restored);
+    for (channels, covariance) in groups {
+        let restored = encode(&select(&weights, layer.inputs, channels), covariance, &options)?.layer.dequantize()?;
+        for (row, restored) in weights.chunks_mut(layer.inputs).zip(restored.chunks(channels.len())) {
+            ops::subtract(&mut row[channels.clone()], restored);
+        }
+    }
     Ok(Dense::from_values(weights, layer.inputs))
 }
 
@@ -191,4 +221,18 @@ fn cost(error: &Dense, inputs: &[Vec<f32>], gradients: &[Vec<f32>]) -> Result<f3
     })?;
     let tokens = inputs.iter().map(Vec::len).sum::<usize>() / error.columns;
     Ok((sums.iter().sum::<f64>() / tokens as f64) as f32)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_wide_layer_is_split_into_even_groups_of_its_own_channels() {
+        let layer = LayerShape { name: "wide".into(), outputs: 1, inputs: MOST_CHANNELS + 1, has_bias: false };
+        let token: Vec<f32> = (0..layer.inputs).map(|channel| channel as f32).collect();
+        let groups = trial_statistics(&layer, &[token, vec![f32::NAN; layer.inputs]]).unwrap();
+        let found: Vec<_> = groups.iter().map(|(channels, sums)| (channels.clone(), sums.entry(1, 1))).collect();
+        assert_eq!(found, [(0..2049, 1.0), (2049..4097, 2050.0 * 2050.0)]);
+    }
 }

@@ -20,7 +20,7 @@ use crate::{PackedLayer, Result};
 /// One block's passes and statistics in forward passes, without drift correction and with it.
 const BLOCK_COST: [f64; 2] = [1.4, 3.4];
 /// Encoding a weight, in tokens.
-const ENCODING_COST: f64 = 8000.0;
+const ENCODING_COST: f64 = 10_000.0;
 
 /// The file that holds a linear layer, given its place among [`Architecture::linear_layers`].
 pub fn file_of(place: usize) -> String {

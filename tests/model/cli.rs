@@ -1,0 +1,99 @@
+//! The commands on a model, as a user runs them.
+
+use std::time::Duration;
+
+use serde_json::Value;
+
+use crate::common::*;
+use crate::tiny::*;
+
+const QUANTIZE: &str = "quantize dense --calibration text --samples 8 --context 80";
+
+#[test]
+fn quantize_inspect_evaluate_generate_and_dequantize() {
+    let workspace = Tiny::new("qwen2").tied().save();
+    let run = |line: &str| succeeds(&mut workspace.command(line));
+    let report = |line: &str| serde_json::from_str::<Value>(&run(&format!("{line} --json")).0).unwrap();
+    assert_mentions(run(&format!("{QUANTIZE} --bits 4.5 --head-bits 5 -o out/q")).0, &["14 trellis layers", "in all"]);
+    assert!(!workspace.at("out/q.partial").exists());
+    let listing = report("inspect out/q");
+    assert_eq!((listing["layers"].as_array().unwrap().len(), &listing["layers"][0]["name"]), (15, &"lm_head".into()));
+    assert!((listing["layers"][0]["bits_per_weight"].as_f64().unwrap() - 5.0).abs() < 0.03);
+
+    let scores = report("eval out/q --reference dense --text text --samples 2 --context 50");
+    assert!(scores["tokens"] == 98 && scores["kl_divergence"].as_f64().unwrap() < 0.05);
+    assert_mentions(
+        run("eval out/q --reference dense --text text --samples 1").0,
+        &["perplexity", "KL divergence", "top-1"],
+    );
+
+    let generate =
+        "generate out/q --prompt hello --max-tokens 20 --temperature 0.9 --top-k 50 --top-p 0.9 --seed 3 --ignore-eos";
+    let ((text, speed), answer) = (run(generate), report(generate));
+    assert_eq!(text, format!("{}\n", answer["text"].as_str().unwrap()));
+    assert_mentions(speed, &["20 tokens", "tokens/s"]);
+    assert!(answer["tokens_per_second"].as_f64().unwrap() > 0.0 && answer["stop_reason"] == "max_tokens");
+
+    assert_eq!(report("dequantize out/q -o back --dtype bf16")["layers"], 15);
+    assert_eq!(report("logits back --prompt the -o logits")["tokens"], serde_json::json!([BOS, 259]));
+    assert_mentions(fails(&mut workspace.command("inspect back")), &["no packed layers"]);
+    assert_mentions(
+        fails(&mut workspace.command("quantize dense/model.safetensors --samples 2 -o x")),
+        &["model's folder"],
+    );
+}
+
+#[test]
+fn the_bytes_do_not_depend_on_the_threads() {
+    let workspace = Tiny::new("qwen3").save();
+    for threads in [1, 2, 7] {
+        succeeds(
+            &mut workspace
+                .command(&format!("quantize dense --samples 6 --context 90 -o {threads} --threads {threads}")),
+        );
+        assert!(contents(&workspace.at(&threads.to_string())) == contents(&workspace.at("1")), "{threads} threads");
+    }
+}
+
+#[test]
+fn a_killed_run_leaves_no_output_and_its_rerun_the_same_bytes() {
+    let workspace = Tiny::new("llama").save();
+    succeeds(&mut workspace.command(&format!("{QUANTIZE} -o whole")));
+    let mut command = workspace.command(&format!("{QUANTIZE} -o q"));
+    // Each run lives a little longer than the last, until one finishes.
+    let mut life = Duration::from_millis(5);
+    while !workspace.at("q").exists() {
+        let mut child = command.stdout(std::process::Stdio::null()).spawn().unwrap();
+        std::thread::sleep(life);
+        child.kill().unwrap();
+        assert_ne!(child.wait().unwrap().code(), Some(1));
+        life = life * 5 / 4;
+    }
+    assert!(contents(&workspace.at("q")) == contents(&workspace.at("whole")));
+}
+
+/// A limit on the size of files makes writes fail as a full disk does.
+#[cfg(unix)]
+#[test]
+fn a_full_disk_leaves_no_output_and_the_work_is_kept() {
+    use std::os::unix::process::CommandExt;
+
+    let workspace = Tiny::new("llama").save();
+    let line = |output: &str| format!("quantize dense --calibration text --samples 4 --context 64 -o {output}");
+    succeeds(&mut workspace.command(&line("whole")));
+    for (bytes, file) in [(50_000, "input-0"), (200_000, "model-00001")] {
+        let mut limited = workspace.command(&line("q"));
+        // SAFETY: the child only makes two system calls, which are safe between `fork` and `exec`.
+        unsafe {
+            limited.pre_exec(move || {
+                libc::signal(libc::SIGXFSZ, libc::SIG_IGN);
+                libc::setrlimit(libc::RLIMIT_FSIZE, &libc::rlimit { rlim_cur: bytes, rlim_max: bytes });
+                Ok(())
+            })
+        };
+        assert_mentions(fails(&mut limited), &[file, "too large"]);
+        assert!(!workspace.at("q").exists());
+    }
+    assert_mentions(succeeds(&mut workspace.command(&line("q"))).1, &["resuming"]);
+    assert!(contents(&workspace.at("q")) == contents(&workspace.at("whole")));
+}

@@ -1,0 +1,163 @@
+//! Logits, evaluation and generation.
+
+use std::fs;
+use std::ops::ControlFlow;
+
+use serde_json::json;
+use watersic::format::TensorFile;
+use watersic::model::{Checkpoint, EvalOptions, GenerateOptions, Generation, Model, StopReason, evaluate};
+
+use crate::common::*;
+use crate::tiny::*;
+
+fn generate(model: &Model, options: &GenerateOptions) -> watersic::Result<Generation> {
+    model.generate(PROMPT, options, |_| ControlFlow::Continue(()))
+}
+
+fn argmax(values: &[f32]) -> u32 {
+    (0..values.len()).max_by(|&a, &b| values[a].total_cmp(&values[b])).unwrap() as u32
+}
+
+/// A Qwen3 model with biases, yarn, a sliding window in one block and a packed head. Its expected logits are those
+/// of transformers on its dequantized weights. It must load in every later version, so it is never regenerated.
+#[test]
+fn the_golden_model_gives_its_logits() {
+    let model = Model::load(&Checkpoint::open("./tests/golden/v1/model").unwrap()).unwrap();
+    let expected = TensorFile::open("tests/golden/v1/model/expected.safetensors").unwrap();
+    let expected = expected.tensor("logits").unwrap().to_f64().unwrap();
+    let logits = model.logits(&model.tokenize("WaterSIC").unwrap()).unwrap();
+    assert_tokens_close(&logits, &expected, model.vocabulary_size(), 2e-3, "golden");
+}
+
+#[test]
+fn the_cache_gives_what_a_whole_pass_gives() {
+    let window = json!({"sliding_window": 9, "max_position_embeddings": 1000});
+    for (family, repeats) in [("llama", 1), ("mistral", 2), ("qwen2", 1), ("qwen3", 17)] {
+        let model = Tiny::new(family).with(window.clone()).save().model("dense");
+        let options = GenerateOptions::new().temperature(0.0).max_tokens(100).ignore_end(true);
+        let answer = model.generate(&PROMPT.repeat(repeats), &options, |_| ControlFlow::Continue(())).unwrap();
+        assert_eq!((answer.tokens.len(), answer.stop_reason), (100, StopReason::MaxTokens));
+        let logits = model.logits(&[&answer.prompt_tokens[..], &answer.tokens].concat()).unwrap();
+        for (row, &token) in logits.chunks(VOCABULARY).skip(answer.prompt_tokens.len() - 1).zip(&answer.tokens) {
+            assert!(row[argmax(row) as usize] - row[token as usize] < 1e-4, "{family}");
+        }
+    }
+}
+
+#[test]
+fn evaluation_agrees_with_the_logits() {
+    let workspace = Tiny::new("llama").with(json!({"max_position_embeddings": 1000})).save();
+    workspace.quantize("q", &workspace.options(2.5)).unwrap();
+    let (text, dense, packed) = (prose(2, 200), workspace.model("dense"), workspace.model("q"));
+    fs::write(workspace.at("other"), &text).unwrap();
+    let options = EvalOptions::new().reference(&workspace.open("dense")).samples(2).context(531);
+    let found = evaluate(&workspace.open("q"), workspace.at("other"), &options, drop).unwrap();
+
+    let log_softmax = |row: &[f32]| {
+        let total = row.iter().map(|&logit| f64::from(logit).exp()).sum::<f64>().ln();
+        row.iter().map(|&logit| f64::from(logit) - total).collect::<Vec<_>>()
+    };
+    let mut sums = [0.0; 4];
+    for labels in dense.tokenize(&text).unwrap()[1..].chunks(530).take(2) {
+        let [own, reference] = [&packed, &dense].map(|model| model.logits(&[&[BOS], labels].concat()).unwrap());
+        for ((own, reference), &label) in own.chunks(VOCABULARY).zip(reference.chunks(VOCABULARY)).zip(labels) {
+            let (q, p) = (log_softmax(own), log_softmax(reference));
+            let divergence = p.iter().zip(&q).map(|(p, q)| p.exp() * (p - q)).sum();
+            let terms =
+                [-q[label as usize], -p[label as usize], divergence, f64::from(argmax(own) == argmax(reference))];
+            sums.iter_mut().zip(terms).for_each(|(sum, term)| *sum += term / 1060.0);
+        }
+    }
+    let compared = found.comparison.unwrap();
+    let figures =
+        [found.perplexity.ln(), compared.reference_perplexity.ln(), compared.kl_divergence, compared.top1_agreement];
+    assert_eq!(found.tokens, 1060);
+    assert!(figures.iter().zip(sums).all(|(figure, sum)| (figure / sum - 1.0).abs() < 3e-3), "{figures:?} {sums:?}");
+    assert!(workspace.divergence("dense") == 0.0 && compared.kl_divergence > 0.01);
+}
+
+#[test]
+fn a_reference_with_another_vocabulary_is_refused() {
+    let (workspace, other) = (Tiny::new("llama").save(), Tiny::new("llama").save());
+    let mut tokenizer = other.json("dense/tokenizer.json");
+    (tokenizer["model"]["vocab"]["a"], tokenizer["model"]["vocab"]["b"]) = (98.into(), 97.into());
+    fs::write(other.at("dense/tokenizer.json"), tokenizer.to_string()).unwrap();
+    let options = EvalOptions::new().reference(&other.open("dense"));
+    assert_mentions(
+        evaluate(&workspace.open("dense"), workspace.at("text"), &options, drop).unwrap_err(),
+        &["token 97"],
+    );
+}
+
+#[test]
+fn the_prompt_goes_through_the_chat_template() {
+    let workspace = Tiny::new("llama").save();
+    let prompt = |options: GenerateOptions| {
+        generate(&workspace.model("dense"), &options.max_tokens(1)).map(|answer| answer.prompt_tokens)
+    };
+    let tokens = |text: String| workspace.model("dense").tokenize(&text).unwrap();
+    assert_eq!(prompt(GenerateOptions::new().system("Hi")).unwrap(), tokens(format!("[SYSTEM]Hi[USER]{PROMPT}>")));
+    assert_eq!(prompt(GenerateOptions::new().raw(true)).unwrap(), tokens(PROMPT.into()));
+
+    let template = workspace.at("dense/chat_template.jinja");
+    fs::write(&template, "<s>{%- generation %}{{ messages[-1].content.split(' ')[1] }}{% endgeneration -%}\r\n")
+        .unwrap();
+    assert_eq!(prompt(GenerateOptions::new()).unwrap(), tokens("water".into()));
+    fs::write(&template, "{{ raise_exception('roles must alternate') }}").unwrap();
+    assert_mentions(prompt(GenerateOptions::new()).unwrap_err(), &["chat template", "roles must alternate"]);
+    fs::remove_file(template).and_then(|()| fs::remove_file(workspace.at("dense/tokenizer_config.json"))).unwrap();
+    assert_eq!(prompt(GenerateOptions::new()).unwrap(), tokens(PROMPT.into()));
+}
+
+#[test]
+fn the_stream_is_the_text_of_the_tokens() {
+    let (model, mut streamed) = (Tiny::new("llama").save().model("dense"), String::new());
+    let options = GenerateOptions::new().temperature(5.0).top_k(0).top_p(1.0).ignore_end(true);
+    let on_text = |piece: &str| {
+        streamed += piece;
+        ControlFlow::Continue(())
+    };
+    let answer = model.generate("a", &options, on_text).unwrap();
+    assert_eq!((answer.stop_reason, answer.prompt_tokens.len() + answer.tokens.len()), (StopReason::ContextFull, 257));
+    let pieces = pieces();
+    let bytes = answer.tokens.iter().flat_map(|&token| match token {
+        0..256 => vec![token as u8],
+        BOS | EOS => Vec::new(),
+        _ => pieces.get(token as usize).cloned().unwrap_or_default().into_bytes(),
+    });
+    let whole = String::from_utf8_lossy(&bytes.collect::<Vec<_>>()).replace(char::REPLACEMENT_CHARACTER, "");
+    assert!(streamed == answer.text && !whole.is_ascii());
+    assert_eq!(streamed.replace(char::REPLACEMENT_CHARACTER, ""), whole);
+}
+
+#[test]
+fn seeds_settings_and_end_tokens_are_honoured() {
+    let workspace = Tiny::new("llama").save();
+    let (model, short) = (workspace.model("dense"), GenerateOptions::new().max_tokens(12));
+    let tokens = |options: GenerateOptions| generate(&model, &options.ignore_end(true)).unwrap().tokens;
+    let greedy = tokens(short.clone().temperature(0.0));
+    assert_eq!(tokens(short.clone().seed(1)), tokens(short.clone().seed(1)));
+    assert_ne!(tokens(short.clone().seed(1)), tokens(short.clone().seed(2)));
+    assert_eq!(tokens(short.clone().top_k(1)), greedy);
+    assert_eq!(model.generate(PROMPT, &short, |_| ControlFlow::Break(())).unwrap().stop_reason, StopReason::Caller);
+
+    let settings = json!({"do_sample": false, "eos_token_id": [EOS, greedy[5]]});
+    fs::write(workspace.at("dense/generation_config.json"), settings.to_string()).unwrap();
+    let answer = generate(&workspace.model("dense"), &short).unwrap();
+    let expected = greedy.iter().copied().take_while(|&token| token != greedy[5]).collect();
+    assert_eq!((answer.tokens, answer.stop_reason), (expected, StopReason::EndToken));
+}
+
+#[test]
+fn impossible_requests_are_named() {
+    let mut tiny = Tiny::new("llama");
+    tiny.values("lm_head.weight")[0] = f32::INFINITY;
+    let (model, options) = (tiny.save().model("dense"), GenerateOptions::new);
+    assert_mentions(generate(&model, &options()).unwrap_err(), &["not finite"]);
+    assert_mentions(generate(&model, &options().temperature(f32::NAN)).unwrap_err(), &["temperature"]);
+    assert_mentions(generate(&model, &options().top_p(1.5)).unwrap_err(), &["top-p", "1.5"]);
+    assert_mentions(generate(&model, &options().max_tokens(0)).unwrap_err(), &["1 or more"]);
+    assert_mentions(model.logits(&[]).unwrap_err(), &["empty"]);
+    assert_mentions(model.logits(&[1; 257]).unwrap_err(), &["257 tokens", "256 positions"]);
+    assert_mentions(model.logits(&[320]).unwrap_err(), &["token 320"]);
+}
