@@ -29,13 +29,14 @@ pub fn printer() -> impl FnMut(Event) {
             bar.set_message(event.to_string());
             bar.set_position((progress.fraction * BAR_STEPS) as u64);
         }
-        _ => {
-            warnings += usize::from(matches!(event, Event::Warning(_)));
+        Event::Warning(_) => {
+            warnings += 1;
             if warnings <= MOST_WARNINGS {
                 bar.suspend(|| output::notice(&event));
             } else if warnings == MOST_WARNINGS + 1 {
                 bar.suspend(|| output::notice("warning: further warnings are not shown"));
             }
         }
+        _ => bar.suspend(|| output::notice(&event)),
     }
 }

@@ -125,8 +125,9 @@ fn ensure_room(architecture: &Architecture, extent: Extent, options: &QuantizeOp
             .map_err(|cause| cause.about(format_args!("layer `{}`", layer.name)))?;
     }
     let streams = (1 + u64::from(options.corrects_drift)) * extent.tokens() as u64 * stream_bytes(architecture);
-    let covariance = 8 * (architecture.intermediate as u64).pow(2);
-    memory::ensure_room(streams + covariance, &format!("calibrating on {} tokens", extent.tokens()))
+    // Beside the streams live the widest covariance and its factor, in f64 and in f32.
+    let statistics = 20 * (architecture.intermediate.max(architecture.hidden) as u64).pow(2);
+    memory::ensure_room(streams + statistics, &format!("calibrating on {} tokens", extent.tokens()))
 }
 
 /// A NaN would otherwise show only in the layers after it, perhaps hours later.
