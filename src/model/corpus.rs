@@ -27,7 +27,8 @@ impl Extent {
         ensure!(
             samples >= 1 && context >= 2 && samples.saturating_mul(context) <= MOST_TOKENS,
             InvalidInput,
-            "{samples} samples of {context} tokens are outside the limits: at least 1 of 2, and at most {MOST_TOKENS} tokens in all"
+            "{samples} samples of {context} tokens are outside the limits: at least 1 of 2, and \
+             at most {MOST_TOKENS} tokens in all"
         );
         let most = model.architecture.positions.max(2);
         if context > most {

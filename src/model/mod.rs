@@ -1,13 +1,15 @@
 //! Whole models: checkpoints, calibration, quantization, evaluation and generation.
 //!
 //! ```no_run
+//! use std::ops::ControlFlow;
+//!
 //! use watersic::model::{Checkpoint, GenerateOptions, Model, QuantizeOptions, quantize};
 //!
 //! let source = Checkpoint::open("SmolLM2-135M-Instruct")?;
 //! quantize(&source, "smollm2-q4", &QuantizeOptions::new(4.0), |event| eprintln!("{event}"))?;
 //!
 //! let model = Model::load(&Checkpoint::open("smollm2-q4")?)?;
-//! let answer = model.generate("Why is the sky blue?", &GenerateOptions::new(), |_| std::ops::ControlFlow::Continue(()))?;
+//! let answer = model.generate("Why is the sky blue?", &GenerateOptions::new(), |_| ControlFlow::Continue(()))?;
 //! println!("{}", answer.text);
 //! # Ok::<(), watersic::Error>(())
 //! ```

@@ -34,7 +34,10 @@ fn configs_with_strange_values() {
             "low_freq_factor": 1, "high_freq_factor": 4, "original_max_position_embeddings": 64,
         },
     }));
-    let strange = json!([null, true, 0, 1, 2, -1, 0.5, 1e-320, 1e308, 1024, 2147483648_u64, u64::MAX, "", "llama3", "mistral", [], [1], {}, {"a": {}}]);
+    let strange = json!([
+        null, true, 0, 1, 2, -1, 0.5, 1e-320, 1e308, 1024, 2147483648_u64, u64::MAX,
+        "", "llama3", "mistral", [], [1], {}, {"a": {}},
+    ]);
     let (workspace, mut rng) = (tiny.save(), rng(0));
     assert_mixed((0..1500).map(|_| {
         let mut config = tiny.config.clone();

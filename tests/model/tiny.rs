@@ -138,7 +138,8 @@ fn tokenizer() -> Value {
     };
     let single = json!([{"SpecialToken": {"id": "<s>", "type_id": 0}}, {"Sequence": {"id": "A", "type_id": 0}}]);
     json!({
-        "version": "1.0", "added_tokens": [special(BOS, "<s>"), special(EOS, "</s>")], "pre_tokenizer": bytes, "decoder": bytes,
+        "version": "1.0", "added_tokens": [special(BOS, "<s>"), special(EOS, "</s>")],
+        "pre_tokenizer": bytes, "decoder": bytes,
         "truncation": {"max_length": 4, "strategy": "LongestFirst", "stride": 0},
         "post_processor": {
             "type": "TemplateProcessing", "single": single, "pair": single,

@@ -26,7 +26,7 @@ pub struct QuantizeArgs {
     /// Where to write the result: for a model, a new or empty folder
     #[arg(short, long)]
     pub output: PathBuf,
-    /// For a file of layers: do not measure each layer's distortion and gap, which is slow when K is large
+    /// For a file of layers: do not measure each layer's distortion and gap, which takes about as long as encoding
     #[arg(long)]
     pub no_measure: bool,
     /// For a model: bits per weight of the output head [default: 6]

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use super::{Entry, QUANTIZATION_KEY};
 use crate::error::{ensure, error};
 use crate::format::tensor_file::map;
-use crate::format::{PackedFile, Tensor, TensorFile, VERSION};
+use crate::format::{PackedFile, Tensor, TensorFile, ensure_readable};
 use crate::model::architecture::weight;
 use crate::model::settings::{Object, Settings, required};
 use crate::model::text;
@@ -79,13 +79,7 @@ fn check_quantization(config: Settings<'_>) -> Result<()> {
         Unsupported,
         "the checkpoint is already quantized, with {method}: start from F32, F16 or BF16 weights"
     );
-    let version = required("format_version", section.size("format_version", u32::MAX as usize)?)?;
-    ensure!(
-        version <= usize::from(VERSION),
-        Unsupported,
-        "format version {version} is newer than version {VERSION}, the newest that this watersic reads: upgrade watersic"
-    );
-    Ok(())
+    ensure_readable(required("format_version", section.size("format_version", u32::MAX as usize)?)? as u64)
 }
 
 /// As in transformers, a single file comes before an index.

@@ -13,7 +13,10 @@ use crate::Result;
 use crate::error::{ensure, error};
 use crate::model::settings::{Object, Settings, required};
 
-const LLAMA3_WORDS: &str = r"(?i:'s|'t|'re|'ve|'m|'ll|'d)|[^\r\n\p{L}\p{N}]?\p{L}+|\p{N}{1,3}| ?[^\s\p{L}\p{N}]+[\r\n]*|\s*[\r\n]+|\s+(?!\S)|\s+";
+const LLAMA3_WORDS: &str = concat!(
+    r"(?i:'s|'t|'re|'ve|'m|'ll|'d)|[^\r\n\p{L}\p{N}]?\p{L}+|\p{N}{1,3}|",
+    r" ?[^\s\p{L}\p{N}]+[\r\n]*|\s*[\r\n]+|\s+(?!\S)|\s+",
+);
 const TEKKEN_WORDS: &str = concat!(
     r"[^\r\n\p{L}\p{N}]?[\p{Lu}\p{Lt}\p{Lm}\p{Lo}\p{M}]*[\p{Ll}\p{Lm}\p{Lo}\p{M}]+|",
     r"[^\r\n\p{L}\p{N}]?[\p{Lu}\p{Lt}\p{Lm}\p{Lo}\p{M}]+[\p{Ll}\p{Lm}\p{Lo}\p{M}]*|",
@@ -66,7 +69,9 @@ pub fn files(file: &Gguf) -> Result<BTreeMap<String, Vec<u8>>> {
         settings.extend(vocabulary.special(role).map(|(_, piece)| (key.into(), piece.into())));
     }
     let ends: Vec<u32> = ["eos", "eot", "eom"].iter().filter_map(|role| Some(vocabulary.special(role)?.0)).collect();
-    let generation = json!({"bos_token_id": vocabulary.special("bos").map(|(id, _)| id), "eos_token_id": (!ends.is_empty()).then_some(ends)});
+    let generation = json!({
+        "bos_token_id": vocabulary.special("bos").map(|(id, _)| id), "eos_token_id": (!ends.is_empty()).then_some(ends),
+    });
     let mut files = BTreeMap::from([
         (TOKENIZER.into(), tokenizer.to_string().into_bytes()),
         (TOKENIZER_CONFIG.into(), format!("{:#}\n", Value::Object(settings)).into_bytes()),
@@ -104,8 +109,16 @@ impl Vocabulary<'_> {
 
     /// The tokenizer, and whether it opens a text with a special token where the file does not say.
     fn byte_level(&self) -> Result<(Value, bool)> {
-        let bytes = |splits: bool| json!({"type": "ByteLevel", "add_prefix_space": false, "trim_offsets": true, "use_regex": splits});
-        let split = |words: &str| json!({"type": "Split", "pattern": {"Regex": words}, "behavior": "Isolated", "invert": false});
+        let bytes = |splits: bool| {
+            json!({
+                "type": "ByteLevel", "add_prefix_space": false, "trim_offsets": true, "use_regex": splits,
+            })
+        };
+        let split = |words: &str| {
+            json!({
+                "type": "Split", "pattern": {"Regex": words}, "behavior": "Isolated", "invert": false,
+            })
+        };
         let (steps, is_tiktoken) = match self.metadata.text("tokenizer.ggml.pre")?.unwrap_or("gpt-2") {
             "gpt-2" => (json!([bytes(true)]), false),
             "smollm" | "refact" | "starcoder" => {
