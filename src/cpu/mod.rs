@@ -24,9 +24,12 @@ mod layout;
 mod packed;
 mod panel;
 pub(crate) mod pool;
+#[cfg(feature = "cli")]
+pub(crate) mod read;
 mod reference;
 mod repack;
 mod simd;
+mod tables;
 mod tile;
 
 pub use kernel::Kernel;

@@ -1,5 +1,7 @@
 //! The `watersic` command: argument parsing and printing.
 
+mod analyze;
+mod bench;
 mod device;
 mod inspect;
 mod layers;
@@ -36,6 +38,10 @@ enum Command {
     Matmul(layers::MatmulArgs),
     /// Verify packed weights and list their layers
     Inspect(inspect::Args),
+    /// Time the matmul on this machine
+    Bench(bench::Args),
+    /// Show what each rate buys, against the limit and the paper's schemes
+    Analyze(analyze::Args),
 }
 
 fn main() -> ExitCode {
@@ -61,5 +67,7 @@ fn run(cli: Cli) -> Result<()> {
         Command::Dequantize(args) => layers::dequantize(&args, output),
         Command::Matmul(args) => layers::matmul(&args, output),
         Command::Inspect(args) => inspect::run(&args, output),
+        Command::Bench(args) => bench::run(&args, output),
+        Command::Analyze(args) => analyze::run(&args, output),
     }
 }
