@@ -83,10 +83,16 @@ test-rust: $(VENV)/.ready sim
 kernel-report: $(VENV)/.ready sim
 	GPU_SIM_DEVICES=80,90,120 LD_LIBRARY_PATH=$(SIM) cargo test $(CARGO_TEST_FLAGS) $(CHECKED) --bench kernel_report
 
-# With no list, build.rs takes the common architectures that this nvcc knows.
+# With no list, build.rs takes the common architectures that this nvcc knows. cudarc is told the same nvcc's version,
+# so that it asks the driver for nothing newer.
+ON_GPU = env -u WATERSIC_CUDA_ARCHS WATERSIC_REQUIRE_GPU=1 \
+	CUDARC_CUDA_VERSION=$$($(NVCC) --version | sed -n 's/.*release \([0-9]*\)\.\([0-9]\).*/\10\20/p')
+
 gpu: $(VENV)/.ready
-	env -u WATERSIC_CUDA_ARCHS cargo test $(CARGO_TEST_FLAGS) --test gpu
-	env -u WATERSIC_CUDA_ARCHS cargo bench --features cuda,capi --bench gpu
+	$(ON_GPU) cargo test $(CARGO_TEST_FLAGS) --test gpu
+	test -d $(PACKAGES)/cublas || $(VENV)/bin/pip install --quiet --no-deps --target $(PACKAGES)/cublas 'nvidia-cublas==13.0.*'
+	LD_LIBRARY_PATH=$${LD_LIBRARY_PATH:+$$LD_LIBRARY_PATH:}$(PACKAGES)/cublas/nvidia/cu13/lib \
+		$(ON_GPU) cargo bench --features cuda,capi --bench gpu
 
 bench:
 	cargo bench --bench cpu

@@ -39,6 +39,8 @@ mod batch;
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub mod bench;
+#[cfg(feature = "candle")]
+pub mod candle;
 pub mod cpu;
 #[cfg(feature = "cuda")]
 pub mod cuda;
@@ -48,6 +50,8 @@ pub mod encode;
 mod error;
 pub mod format;
 mod memory;
+#[cfg(feature = "model")]
+pub mod model;
 #[cfg(feature = "theory")]
 pub mod theory;
 

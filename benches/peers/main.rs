@@ -63,9 +63,8 @@ fn generate(llama: Ggml) {
             .unwrap();
         assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
         let report: serde_json::Value = serde_json::from_slice(&output.stdout).unwrap();
-        let [prompt, tokens, ours] =
-            ["prompt_tokens", "generated_tokens", "tokens_per_second"].map(|key| report[key].as_f64().expect(key));
-        (ours, llama.generate(&source, prompt as usize, tokens as usize, cpu::threads()))
+        let [prompt, tokens] = ["prompt_tokens", "tokens"].map(|key| report[key].as_array().unwrap().len());
+        (report["tokens_per_second"].as_f64().unwrap(), llama.generate(&source, prompt, tokens, cpu::threads()))
     };
     let rounds: Vec<(f64, f64)> = (0..5).map(round).collect();
     let figures = [|r: &(f64, f64)| r.0, |r: &(f64, f64)| r.1, |r: &(f64, f64)| r.0 / r.1];

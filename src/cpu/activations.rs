@@ -74,7 +74,7 @@ fn quantize<S: Simd>(token: &[f32], gather: &Gather, packing: &Packing, direct: 
 
     // Adding 1.5·2^23 rounds to an integer in the low mantissa bits; a saturating cast would not vectorise.
     const ROUNDER: f32 = 12_582_912.0;
-    let (mut integers, mut sum) = ([0; BLOCK_COLUMNS], 0);
+    let (mut integers, mut sum) = ([0; BLOCK_COLUMNS], 0_i32);
     for column in 0..BLOCK_COLUMNS {
         integers[column] = (values[column] * factor + ROUNDER).to_bits() as i16;
         sum += i32::from(integers[column]);
@@ -99,6 +99,6 @@ fn quantize<S: Simd>(token: &[f32], gather: &Gather, packing: &Packing, direct: 
         }
         bytemuck::cast(slots)
     };
-    let start = -sum * packing.offset() / packing.gain();
+    let start = sum.wrapping_mul(-packing.offset()) / packing.gain();
     Quantized { values, start, cross, scale: largest / range * packing.gain() as f32 }
 }

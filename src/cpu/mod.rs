@@ -49,7 +49,8 @@ const DENSE_OUTPUTS: usize = 8;
 /// A layer in the memory layout of one CPU kernel. Any number of threads can multiply by it at once.
 ///
 /// Each token's output has a relative L2 error of at most 1e-3, and typically 1e-4 or less, before it is rounded
-/// to the output type. The same call gives the same bits with any number of threads.
+/// to the output type, for activations of any magnitude from 1e-25 to 1e30. The same call gives the same bits
+/// with any number of threads.
 #[derive(Debug)]
 pub struct CpuLayer {
     out_features: usize,

@@ -15,14 +15,17 @@ use crate::{Codebook, PackedLayer, Result};
 /// its own workspace.
 ///
 /// Activations are rounded to f16's precision at any magnitude, and sums are kept in f32. The same call on the
-/// same kind of GPU always gives the same bits. Dropping the layer waits for the GPU to be idle; a CUDA graph that
-/// uses the layer must not be launched after that.
+/// same kind of GPU always gives the same bits.
+///
+/// Making or dropping a layer synchronises with the GPU, so neither may happen while any thread is capturing a graph
+/// on it. A graph that uses the layer must not be launched after the drop.
 #[derive(Debug)]
 pub struct CudaLayer {
     pub(super) shape: WsLayer,
     pub(super) codebook: Codebook,
-    buffer: Buffer,
+    /// Dropped before the buffer, which may hold the last claim on the context that they were loaded in.
     pub(super) kernels: Arc<Kernels>,
+    buffer: Buffer,
 }
 
 impl CudaLayer {

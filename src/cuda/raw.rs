@@ -62,7 +62,8 @@ impl RawCall {
 
 impl CudaLayer {
     /// Enqueues `y = x · Wᵀ + bias` on `stream`, a `CUstream` or `cudaStream_t`. The thread's current context is
-    /// left as it was.
+    /// left as it was. Null is always the legacy default stream; code built for per-thread default streams passes
+    /// `cudaStreamPerThread`.
     ///
     /// # Safety
     ///

@@ -31,7 +31,7 @@ pub(crate) const TILE: usize = 64;
 pub(crate) const MAX_WIDTH: usize = 8;
 
 /// Refuses a version that this crate does not know.
-fn ensure_readable(version: u64) -> crate::Result<()> {
+pub(crate) fn ensure_readable(version: u64) -> crate::Result<()> {
     crate::error::ensure!(version != 0, Corrupt, "there is no format version 0");
     crate::error::ensure!(
         version <= u64::from(VERSION),

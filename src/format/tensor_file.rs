@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::fs::{self, File};
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
 
 use bytes::Bytes;
@@ -27,11 +28,14 @@ impl TensorFile {
     pub fn open(path: impl AsRef<Path>) -> Result<Self> {
         let path = path.as_ref();
         let bytes = map(path)?;
-        let (header_bytes, header) =
-            SafeTensors::read_metadata(&bytes).map_err(|cause| diagnose(&bytes, &cause).about(path.display()))?;
+        // The safetensors crate's sum of the sizes can overflow: a panic in a debug build, and a wrap otherwise.
+        let absurd = || error!(Corrupt, "{}: the header's sizes are absurd", path.display());
+        let parsed = catch_unwind(AssertUnwindSafe(|| SafeTensors::read_metadata(&bytes))).map_err(|_| absurd())?;
+        let (header_bytes, header) = parsed.map_err(|cause| diagnose(&bytes, &cause).about(path.display()))?;
         let data = bytes.slice(8 + header_bytes..);
-        // The safetensors crate's own check of the total size can wrap around.
-        ensure!(header.data_len() == data.len(), Corrupt, "{}: the header's sizes are absurd", path.display());
+        if header.data_len() != data.len() {
+            return Err(absurd());
+        }
         let tensors = header.tensors().into_iter().map(|(name, info)| {
             let (start, end) = info.data_offsets;
             (name, Tensor { dtype: info.dtype, shape: info.shape.clone(), data: data.slice(start..end) })

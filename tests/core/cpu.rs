@@ -133,6 +133,17 @@ fn a_nan_spoils_only_its_own_token() {
 }
 
 #[test]
+fn a_nan_among_equal_activations_overflows_nothing() {
+    for cpu in kernels(&random_layer(18, Codebook::Trellis, 64, 128, &[8])) {
+        for level in 1..100 {
+            let mut x = [level as f32 / 50.0; 128];
+            x[0] = f32::NAN;
+            assert!(product(&cpu, &x, None).iter().all(|value| value.is_nan()));
+        }
+    }
+}
+
+#[test]
 fn strided_and_unaligned_rows_leave_the_gaps_alone() {
     let layer = random_layer(20, Codebook::Int, 70, 90, &EVERY_WIDTH);
     let x = gaussian(21, 5 * 90);

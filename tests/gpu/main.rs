@@ -26,6 +26,7 @@ fn main() {
     let (simulated, has_gpu) = (simulator::is_present(), simulator::is_present() || gpus > 0);
     match watersic::cuda::context(0) {
         Ok(context) => println!("driver: {}, {}", if simulated { "stand-in" } else { "real" }, context.name().unwrap()),
+        Err(reason) if std::env::var_os("WATERSIC_REQUIRE_GPU").is_some() => panic!("{reason}"),
         Err(reason) => println!("no GPU: {reason}"),
     }
     let trials = [
@@ -54,5 +55,10 @@ fn main() {
         ],
         trials![(simulated || gpus == 0) => host::a_missing_driver_is_explained],
     ];
-    libtest_mimic::run(&Arguments::from_args(), trials.into_iter().flatten().collect()).exit();
+    let mut arguments = Arguments::from_args();
+    if !simulated {
+        // On a real driver, dropping a layer in one test would spoil another's graph capture.
+        arguments.test_threads = Some(1);
+    }
+    libtest_mimic::run(&arguments, trials.into_iter().flatten().collect()).exit();
 }

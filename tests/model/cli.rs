@@ -97,3 +97,15 @@ fn a_full_disk_leaves_no_output_and_the_work_is_kept() {
     assert_mentions(succeeds(&mut workspace.command(&line("q"))).1, &["resuming"]);
     assert!(contents(&workspace.at("q")) == contents(&workspace.at("whole")));
 }
+
+#[test]
+fn analyze_takes_a_model() {
+    let workspace = Tiny::new("llama").save();
+    let line = "analyze dense --calibration text --samples 8 --context 80 --json --layer";
+    let report: Value =
+        serde_json::from_str(&succeeds(&mut workspace.command(&format!("{line} *.1.mlp.up*"))).0).unwrap();
+    let [layer] = &report["layers"].as_array().unwrap()[..] else { panic!("{report}") };
+    let distortion = |curve: &str| layer["curves"][curve][3]["distortion"].as_f64().unwrap();
+    assert!(layer["name"] == "model.layers.1.mlp.up_proj" && distortion("waterfilling") < distortion("trellis"));
+    assert_mentions(fails(&mut workspace.command(&format!("{line} nothing"))), &["no linear layer"]);
+}

@@ -2,18 +2,23 @@
 
 use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use indicatif::ProgressBar;
 use serde_json::json;
 use watersic::encode::{Covariance, LayerFile};
+use watersic::model::{self, Checkpoint, Event};
 use watersic::theory::{Analysis, Curve, Figures};
 use wildmatch::WildMatch;
 
+use crate::calibration::CalibrationArgs;
 use crate::output::{self, Output};
+
+/// Steps of the progress bar for each layer.
+const LAYER_STEPS: u64 = 100;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// A safetensors file with NAME.weight and NAME.covariance or NAME.activations
+    /// A dense model, or a safetensors file of layers with NAME.weight and NAME.covariance or NAME.activations
     input: PathBuf,
     /// Analyze only this layer. `*` stands for any text [default: every layer]
     #[arg(long, value_name = "NAME")]
@@ -21,6 +26,8 @@ pub struct Args {
     /// Draw the paper's figures as SVG files in this folder
     #[arg(long, value_name = "DIR")]
     plot: Option<PathBuf>,
+    #[command(flatten)]
+    calibration: CalibrationArgs,
 }
 
 pub fn run(args: &Args, output: Output) -> Result<()> {
@@ -29,7 +36,7 @@ pub fn run(args: &Args, output: Output) -> Result<()> {
     let (mut layers, mut drawn, mut done) = (Vec::new(), Vec::new(), 0);
     for_each_layer(args, &bar, |name, weights, covariance| {
         bar.set_message(name.to_owned());
-        let progress = |share: f64| bar.set_position(done + (share * weights.len() as f64) as u64);
+        let progress = |share: f64| bar.set_position(done + (share * LAYER_STEPS as f64) as u64);
         let analysis = Analysis::with_progress(name, weights, covariance, progress)?;
         for warning in analysis.warnings() {
             bar.suspend(|| output::notice(format_args!("warning: {name}: {warning}")));
@@ -37,7 +44,7 @@ pub fn run(args: &Args, output: Output) -> Result<()> {
         if let Some(figures) = &figures {
             drawn.extend(figures.draw_layer(&analysis)?);
         }
-        done += weights.len() as u64;
+        done += LAYER_STEPS;
         layers.push(analysis);
         Ok(())
     })?;
@@ -53,7 +60,7 @@ pub fn run(args: &Args, output: Output) -> Result<()> {
 }
 
 /// Shows `visit` the name, weights and covariance of each chosen layer, with one layer in memory at a time.
-/// First it sets the length of `bar` to their number of weights. Choosing no layer is an error.
+/// First it sets the length of `bar` by their number. Choosing no layer is an error.
 fn for_each_layer(
     args: &Args,
     bar: &ProgressBar,
@@ -62,13 +69,28 @@ fn for_each_layer(
     let wanted = args.layer.as_deref().unwrap_or("*");
     let pattern = WildMatch::new(wanted);
 
+    if Checkpoint::is_model_path(&args.input) {
+        let model = Checkpoint::open(&args.input)?;
+        bar.set_length(model.layer_names().filter(|name| pattern.matches(name)).count() as u64 * LAYER_STEPS);
+        let notify = |event| match event {
+            Event::Progress(progress) => bar.set_message(progress.step),
+            other => bar.suspend(|| output::notice(other)),
+        };
+        let calibration = args.calibration.calibration();
+        return Ok(model::for_each_layer(&model, &calibration, |name| pattern.matches(name), visit, notify)?);
+    }
+    ensure!(
+        !args.calibration.is_given(),
+        "calibration options need a model, not the file of layers {}",
+        args.input.display()
+    );
     let file = LayerFile::open(&args.input)?;
     let chosen: Vec<_> = file.layers().filter(|(name, _)| pattern.matches(name)).collect();
     if chosen.is_empty() {
         // This fails, with a list of the layers that there are.
         file.load(wanted)?;
     }
-    bar.set_length(chosen.iter().map(|(_, (n, k))| (n * k) as u64).sum());
+    bar.set_length(chosen.len() as u64 * LAYER_STEPS);
     for (name, _) in chosen {
         let (weights, covariance) = file.load(name)?;
         visit(name, &weights, &covariance)?;

@@ -2,7 +2,12 @@
 
 mod analyze;
 mod bench;
+mod calibration;
+mod convert;
 mod device;
+mod eval;
+mod events;
+mod generate;
 mod inspect;
 mod layers;
 mod output;
@@ -30,10 +35,16 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Quantize a file of layers
-    Quantize(layers::QuantizeArgs),
+    /// Quantize a model, or a file of layers
+    Quantize(convert::QuantizeArgs),
     /// Expand packed weights to dense ones
-    Dequantize(layers::DequantizeArgs),
+    Dequantize(convert::DequantizeArgs),
+    /// Measure a model's perplexity, and its KL divergence from a reference
+    Eval(eval::Args),
+    /// Answer a prompt
+    Generate(generate::Args),
+    /// Save a model's logits for a text, to compare with another runtime
+    Logits(eval::LogitsArgs),
     /// Multiply activations by one packed layer
     Matmul(layers::MatmulArgs),
     /// Verify packed weights and list their layers
@@ -63,8 +74,11 @@ fn run(cli: Cli) -> Result<()> {
     }
     let output = Output { json: cli.json };
     match cli.command {
-        Command::Quantize(args) => layers::quantize(&args, output),
-        Command::Dequantize(args) => layers::dequantize(&args, output),
+        Command::Quantize(args) => convert::quantize(&args, output),
+        Command::Dequantize(args) => convert::dequantize(&args, output),
+        Command::Eval(args) => eval::run(&args, output),
+        Command::Generate(args) => generate::run(&args, output),
+        Command::Logits(args) => eval::logits(&args, output),
         Command::Matmul(args) => layers::matmul(&args, output),
         Command::Inspect(args) => inspect::run(&args, output),
         Command::Bench(args) => bench::run(&args, output),

@@ -103,6 +103,11 @@ impl Checkpoint {
         &self.files
     }
 
+    /// The module names of the linear layers, in the order in which they run.
+    pub fn layer_names(&self) -> impl Iterator<Item = String> {
+        self.architecture.linear_layers().map(|layer| layer.name)
+    }
+
     /// Whether the model has packed layers.
     pub fn is_packed(&self) -> bool {
         self.entries.values().any(|entry| entry.is_packed)
