@@ -1,0 +1,203 @@
+// The C interface of watersic. Generated from src/capi by `make header`: do not edit.
+//
+// These rules hold for every function.
+//
+// - One that can fail returns a WatersicStatus, and watersic_last_error() then names the cause. None unwinds.
+// - One that makes a handle stores it at `result`, or NULL on failure. Free each handle once, in any order, when no
+//   other call is using it. Freeing NULL does nothing.
+// - Handles never change, so any number of threads and streams can use one at once.
+// - NULL in place of a pointer that is needed is an error. Any other pointer must be to a live handle, a string
+//   that ends in NUL, or as much memory as the call says.
+// - K is a layer's number of inputs, N its number of outputs, and M the number of tokens.
+
+#ifndef WATERSIC_H
+#define WATERSIC_H
+
+#include <stddef.h>
+#include <stdint.h>
+
+// How a call ended. Later versions may add failures, so compare with `WATERSIC_STATUS_OK`.
+enum WatersicStatus
+#if defined(__cplusplus) || __STDC_VERSION__ >= 202311L
+  : int32_t
+#endif // defined(__cplusplus) || __STDC_VERSION__ >= 202311L
+ {
+    // It succeeded.
+    WATERSIC_STATUS_OK = 0,
+    // An argument is wrong: a null pointer, a size, a range, a name.
+    WATERSIC_STATUS_INVALID_INPUT = 1,
+    // A file or a layer is damaged.
+    WATERSIC_STATUS_CORRUPT = 2,
+    // The input is valid, but this version or build cannot handle it.
+    WATERSIC_STATUS_UNSUPPORTED = 3,
+    // The work needs more memory than there is.
+    WATERSIC_STATUS_OUT_OF_MEMORY = 4,
+    // The operating system refused a read.
+    WATERSIC_STATUS_IO = 5,
+    // The GPU or its driver is missing, unsuitable or has failed.
+    WATERSIC_STATUS_DEVICE = 6,
+    // A bug in the library.
+    WATERSIC_STATUS_INTERNAL = 7,
+};
+#ifndef __cplusplus
+#if __STDC_VERSION__ >= 202311L
+typedef enum WatersicStatus WatersicStatus;
+#else
+typedef int32_t WatersicStatus;
+#endif // __STDC_VERSION__ >= 202311L
+#endif // __cplusplus
+
+// A layer repacked for the fastest kernel that this CPU can run.
+typedef struct WatersicCpuLayer WatersicCpuLayer;
+
+// A layer in the memory of one GPU, sm_80 or later.
+typedef struct WatersicCudaLayer WatersicCudaLayer;
+
+// A safetensors file of packed layers, mapped into memory.
+typedef struct WatersicFile WatersicFile;
+
+// A packed layer of N outputs by K inputs, in the stored layout. To multiply by it, make a `WatersicCpuLayer` or a
+// `WatersicCudaLayer`.
+typedef struct WatersicLayer WatersicLayer;
+
+// `WATERSIC_F32`, `WATERSIC_F16` or `WATERSIC_BF16`.
+typedef uint32_t WatersicType;
+
+// `y = x * transpose(W) + bias`. Zero the whole structure and then set its fields: later versions may append
+// fields, whose default is zero. Pointers need only be aligned to one element.
+typedef struct WatersicCall {
+    // `sizeof(WatersicCall)`.
+    size_t size;
+    // M, the number of rows in `x` and `y`. It may be zero.
+    size_t tokens;
+    // The activations, [M, K].
+    const void *x;
+    // The outputs, [M, N].
+    void *y;
+    // N values, or NULL.
+    const float *bias;
+    // Elements from one row of `x` to the next, or 0 for K.
+    size_t x_stride;
+    // Elements from one row of `y` to the next, or 0 for N. The gaps are left untouched.
+    size_t y_stride;
+    // The type of `x`.
+    WatersicType x_type;
+    // The type of `y`.
+    WatersicType y_type;
+} WatersicCall;
+
+// IEEE single precision.
+#define WATERSIC_F32 1
+
+// IEEE half precision.
+#define WATERSIC_F16 2
+
+// bfloat16.
+#define WATERSIC_BF16 3
+
+#ifdef __cplusplus
+extern "C" {
+#endif // __cplusplus
+
+// The library's version, such as "0.1.0".
+const char *watersic_version(void);
+
+// Repacks a layer for the CPU.
+WatersicStatus watersic_cpu_layer_new(const struct WatersicLayer *layer, struct WatersicCpuLayer **result);
+
+// Frees a CPU layer.
+void watersic_cpu_layer_free(struct WatersicCpuLayer *layer);
+
+// The memory that the layer holds, or 0 for NULL.
+size_t watersic_cpu_layer_resident_bytes(const struct WatersicCpuLayer *layer);
+
+// Sets how many threads each CPU call may use, the caller's included. Zero restores the default: the environment
+// variable WATERSIC_THREADS, or else the number of CPUs available.
+void watersic_cpu_set_threads(size_t threads);
+
+// Multiplies, with the call's pointers in host memory. From its first element to its last, `y` must not overlap
+// `x` or the bias.
+WatersicStatus watersic_cpu_matmul(const struct WatersicCpuLayer *layer, const struct WatersicCall *call);
+
+// Repacks a layer and uploads it, in the CUDA context that is current on this thread: call `cudaSetDevice` or
+// `cuCtxSetCurrent` first. That context must outlive the result. A library built without CUDA returns
+// `WATERSIC_STATUS_UNSUPPORTED`.
+WatersicStatus watersic_cuda_layer_new(const struct WatersicLayer *layer, struct WatersicCudaLayer **result);
+
+// Waits for the GPU to be idle and frees the layer. A graph that uses it must not be launched again.
+void watersic_cuda_layer_free(struct WatersicCudaLayer *layer);
+
+// The GPU memory that the layer holds, or 0 for NULL.
+size_t watersic_cuda_layer_resident_bytes(const struct WatersicCudaLayer *layer);
+
+// The size of a workspace that serves every call of up to `tokens`. It needs no alignment and no initial value,
+// and calls that follow one another on a stream can share it, whatever their layers.
+WatersicStatus watersic_cuda_workspace_bytes(const struct WatersicCudaLayer *layer, size_t tokens, size_t *result);
+
+// Enqueues the multiplication on `stream`, a `cudaStream_t` or `CUstream`. The call's pointers and the workspace
+// are device memory of the layer's context, and must stay valid until the work has run. Nothing is allocated,
+// copied or waited for, so the call can be captured in a graph.
+WatersicStatus watersic_cuda_matmul(const struct WatersicCudaLayer *layer,
+                                    const struct WatersicCall *call,
+                                    void *workspace,
+                                    size_t workspace_bytes,
+                                    void *stream);
+
+// Enqueues the expansion of the layer into N * K values of device memory, [N, K] in row-major order, for a stack
+// that prefers its own GEMM on long prompts.
+WatersicStatus watersic_cuda_dequantize(const struct WatersicCudaLayer *layer,
+                                        void *weights,
+                                        WatersicType weight_type,
+                                        void *stream);
+
+// Opens a file of layers, or one shard of a quantized model. The file must not be changed in place while it, or
+// a `WatersicLayer` taken from it, is alive.
+WatersicStatus watersic_file_open(const char *path, struct WatersicFile **result);
+
+// Frees a file. The layers taken from it stay valid.
+void watersic_file_free(struct WatersicFile *file);
+
+// The name of packed layer number `index`, or NULL past the last. It is valid until the file is freed.
+const char *watersic_file_layer_name(const struct WatersicFile *file, size_t index);
+
+// Takes a layer by its name, such as "model.layers.0.mlp.up_proj", and verifies its checksum.
+WatersicStatus watersic_file_layer(const struct WatersicFile *file, const char *name, struct WatersicLayer **result);
+
+// Reads a layer from a copy of the U8 tensor `NAME.weight`, for a stack that has its own safetensors reader.
+WatersicStatus watersic_layer_from_bytes(const void *bytes, size_t size, struct WatersicLayer **result);
+
+// Frees a layer. Whatever was made from it stays valid.
+void watersic_layer_free(struct WatersicLayer *layer);
+
+// N, or 0 for NULL.
+size_t watersic_layer_out_features(const struct WatersicLayer *layer);
+
+// K, or 0 for NULL.
+size_t watersic_layer_in_features(const struct WatersicLayer *layer);
+
+// The layer of the outputs from `start` up to, but not including, `end`: a column-parallel shard. The shards'
+// results concatenate to the whole layer's.
+WatersicStatus watersic_layer_slice_outputs(const struct WatersicLayer *layer,
+                                            size_t start,
+                                            size_t end,
+                                            struct WatersicLayer **result);
+
+// The layer of the inputs from `start` up to, but not including, `end`: a row-parallel shard. The shards' results
+// add up to the whole layer's.
+WatersicStatus watersic_layer_slice_inputs(const struct WatersicLayer *layer,
+                                           size_t start,
+                                           size_t end,
+                                           struct WatersicLayer **result);
+
+// Writes the dense weights, [N, K] in row-major order. `count` must be N * K.
+WatersicStatus watersic_layer_dequantize(const struct WatersicLayer *layer, float *weights, size_t count);
+
+// The cause of this thread's latest failure, in UTF-8, or "" if there has been none. It is valid until the
+// thread's next failure.
+const char *watersic_last_error(void);
+
+#ifdef __cplusplus
+}  // extern "C"
+#endif  // __cplusplus
+
+#endif  /* WATERSIC_H */

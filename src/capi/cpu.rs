@@ -1,0 +1,100 @@
+//! Multiplying on the CPU.
+
+use half::{bf16, f16};
+
+use super::arguments::{create, destroy, reference, values, values_mut};
+use super::call::WatersicCall;
+use super::layer::WatersicLayer;
+use super::status::{WatersicStatus, guard};
+use crate::cpu::{self, CpuLayer};
+use crate::error::ensure;
+use crate::{Element, FloatType, Result};
+
+/// A layer repacked for the fastest kernel that this CPU can run.
+pub struct WatersicCpuLayer(CpuLayer);
+
+/// Repacks a layer for the CPU.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn watersic_cpu_layer_new(
+    layer: *const WatersicLayer,
+    result: *mut *mut WatersicCpuLayer,
+) -> WatersicStatus {
+    // SAFETY: the header asks for a live handle and a writable `result`.
+    unsafe { create(result, || CpuLayer::new(&reference(layer, "layer")?.0).map(WatersicCpuLayer)) }
+}
+
+/// Frees a CPU layer.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn watersic_cpu_layer_free(layer: *mut WatersicCpuLayer) {
+    // SAFETY: the header asks for a live handle, freed once.
+    unsafe { destroy(layer) }
+}
+
+/// The memory that the layer holds, or 0 for NULL.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn watersic_cpu_layer_resident_bytes(layer: *const WatersicCpuLayer) -> usize {
+    // SAFETY: the header asks for a live handle.
+    unsafe { layer.as_ref() }.map_or(0, |layer| layer.0.resident_bytes())
+}
+
+/// Sets how many threads each CPU call may use, the caller's included. Zero restores the default: the environment
+/// variable WATERSIC_THREADS, or else the number of CPUs available.
+#[unsafe(no_mangle)]
+pub extern "C" fn watersic_cpu_set_threads(threads: usize) {
+    cpu::set_threads(threads);
+}
+
+/// Multiplies, with the call's pointers in host memory. From its first element to its last, `y` must not overlap
+/// `x` or the bias.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn watersic_cpu_matmul(
+    layer: *const WatersicCpuLayer,
+    call: *const WatersicCall,
+) -> WatersicStatus {
+    guard(|| {
+        // SAFETY: the header asks for a live handle and a call of the size that it states.
+        let (layer, call) = unsafe { (&reference(layer, "layer")?.0, WatersicCall::read(call)?) };
+        let (x_type, y_type) = call.types()?;
+        let multiply = match x_type {
+            FloatType::F32 => multiplier::<f32>(y_type),
+            FloatType::F16 => multiplier::<f16>(y_type),
+            FloatType::BF16 => multiplier::<bf16>(y_type),
+        };
+        // SAFETY: the header asks for buffers of the sizes and types that the call states.
+        unsafe { multiply(layer, &call) }
+    })
+}
+
+fn multiplier<X: Element>(y_type: FloatType) -> unsafe fn(&CpuLayer, &WatersicCall) -> Result<()> {
+    match y_type {
+        FloatType::F32 => multiply::<X, f32>,
+        FloatType::F16 => multiply::<X, f16>,
+        FloatType::BF16 => multiply::<X, bf16>,
+    }
+}
+
+/// # Safety
+///
+/// Each of the call's pointers is null, or points to as many values of its type as the call says.
+unsafe fn multiply<X: Element, Y: Element>(layer: &CpuLayer, call: &WatersicCall) -> Result<()> {
+    let (n, batch) = (layer.out_features(), call.batch());
+    let strides = batch.resolve(n, layer.in_features())?;
+    if strides.tokens == 0 {
+        return Ok(());
+    }
+    let (y_start, y_end) = (call.y.addr(), call.y.addr().saturating_add(strides.y_span * size_of::<Y>()));
+    let inputs = [("x", call.x.addr(), strides.x_span * size_of::<X>()), ("bias", call.bias.addr(), 4 * n)];
+    for (name, start, bytes) in inputs {
+        let is_apart = start == 0 || start >= y_end || start.saturating_add(bytes) <= y_start;
+        ensure!(is_apart, InvalidInput, "`y` overlaps `{name}`");
+    }
+    // SAFETY: the caller vouches for the sizes, and `y` was just found to be apart from the others.
+    let (x, bias, y) = unsafe {
+        (
+            values(call.x.cast::<X>(), strides.x_span, "x")?,
+            (!call.bias.is_null()).then(|| values(call.bias, n, "bias")).transpose()?,
+            values_mut(call.y.cast::<Y>(), strides.y_span, "y")?,
+        )
+    };
+    layer.matmul_batch(batch, x, bias, y)
+}

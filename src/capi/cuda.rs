@@ -1,0 +1,129 @@
+//! Multiplying on a GPU. A build without the `cuda` feature exports the same functions, and they say so.
+
+#![cfg_attr(not(feature = "cuda"), allow(unused_variables))]
+
+use std::ffi::c_void;
+
+use super::arguments::{create, destroy};
+use super::call::{WatersicCall, WatersicType};
+use super::layer::WatersicLayer;
+use super::status::{WatersicStatus, guard};
+#[cfg(feature = "cuda")]
+use super::{
+    arguments::{ensure_addressable, reference},
+    call::float_type,
+};
+#[cfg(feature = "cuda")]
+use crate::cuda::{CudaLayer, DevicePointer, RawCall};
+
+/// The block in a build with the CUDA backend, and an error in one without.
+macro_rules! with_cuda {
+    ($body:block) => {{
+        #[cfg(feature = "cuda")]
+        $body
+        #[cfg(not(feature = "cuda"))]
+        Err(crate::error::error!(Unsupported, "this watersic was built without CUDA: rebuild it with the `cuda` feature"))
+    }};
+}
+
+/// A layer in the memory of one GPU, sm_80 or later.
+pub struct WatersicCudaLayer {
+    #[cfg(feature = "cuda")]
+    layer: CudaLayer,
+}
+
+/// Repacks a layer and uploads it, in the CUDA context that is current on this thread: call `cudaSetDevice` or
+/// `cuCtxSetCurrent` first. That context must outlive the result. A library built without CUDA returns
+/// `WATERSIC_STATUS_UNSUPPORTED`.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn watersic_cuda_layer_new(
+    layer: *const WatersicLayer,
+    result: *mut *mut WatersicCudaLayer,
+) -> WatersicStatus {
+    let upload = || {
+        with_cuda!({
+            // SAFETY: the header asks for a live handle, and a context that outlives the result.
+            let layer = unsafe { CudaLayer::in_current_context(&reference(layer, "layer")?.0) }?;
+            Ok(WatersicCudaLayer { layer })
+        })
+    };
+    // SAFETY: the header asks for a writable `result`.
+    unsafe { create(result, upload) }
+}
+
+/// Waits for the GPU to be idle and frees the layer. A graph that uses it must not be launched again.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn watersic_cuda_layer_free(layer: *mut WatersicCudaLayer) {
+    // SAFETY: the header asks for a live handle, freed once.
+    unsafe { destroy(layer) }
+}
+
+/// The GPU memory that the layer holds, or 0 for NULL.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn watersic_cuda_layer_resident_bytes(layer: *const WatersicCudaLayer) -> usize {
+    #[cfg(feature = "cuda")]
+    // SAFETY: the header asks for a live handle.
+    return unsafe { layer.as_ref() }.map_or(0, |handle| handle.layer.resident_bytes());
+    #[cfg(not(feature = "cuda"))]
+    return 0;
+}
+
+/// The size of a workspace that serves every call of up to `tokens`. It needs no alignment and no initial value,
+/// and calls that follow one another on a stream can share it, whatever their layers.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn watersic_cuda_workspace_bytes(
+    layer: *const WatersicCudaLayer,
+    tokens: usize,
+    result: *mut usize,
+) -> WatersicStatus {
+    guard(|| {
+        with_cuda!({
+            ensure_addressable(result, 1, "result")?;
+            // SAFETY: `result` was checked, and the header asks for it to be writable and for a live handle.
+            unsafe { result.write(reference(layer, "layer")?.layer.workspace_bytes(tokens)?) };
+            Ok(())
+        })
+    })
+}
+
+/// Enqueues the multiplication on `stream`, a `cudaStream_t` or `CUstream`. The call's pointers and the workspace
+/// are device memory of the layer's context, and must stay valid until the work has run. Nothing is allocated,
+/// copied or waited for, so the call can be captured in a graph.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn watersic_cuda_matmul(
+    layer: *const WatersicCudaLayer,
+    call: *const WatersicCall,
+    workspace: *mut c_void,
+    workspace_bytes: usize,
+    stream: *mut c_void,
+) -> WatersicStatus {
+    guard(|| {
+        with_cuda!({
+            // SAFETY: the header asks for a live handle and a call of the size that it states.
+            let (layer, call) = unsafe { (&reference(layer, "layer")?.layer, WatersicCall::read(call)?) };
+            let (x_type, y_type) = call.types()?;
+            let (x, y) = (DevicePointer::new(call.x as u64, x_type), DevicePointer::new(call.y as u64, y_type));
+            let raw = RawCall::new(call.batch(), x, y, workspace as u64, workspace_bytes).bias(call.bias as u64);
+            // SAFETY: the header asks of the stream and the memory what `matmul_raw` does.
+            unsafe { layer.matmul_raw(stream, &raw) }
+        })
+    })
+}
+
+/// Enqueues the expansion of the layer into N * K values of device memory, [N, K] in row-major order, for a stack
+/// that prefers its own GEMM on long prompts.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn watersic_cuda_dequantize(
+    layer: *const WatersicCudaLayer,
+    weights: *mut c_void,
+    weight_type: WatersicType,
+    stream: *mut c_void,
+) -> WatersicStatus {
+    guard(|| {
+        with_cuda!({
+            let weights = DevicePointer::new(weights as u64, float_type(weight_type, "weight_type")?);
+            // SAFETY: the header asks for a live handle, and of the stream and the memory what `dequantize_raw` does.
+            unsafe { reference(layer, "layer")?.layer.dequantize_raw(stream, weights) }
+        })
+    })
+}

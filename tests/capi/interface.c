@@ -1,0 +1,243 @@
+// The C interface as a C program meets it. The arguments are the golden file of layers, and `cuda` or `no-cuda` for
+// how the library was built. With `cuda` it needs a driver, such as the stand-in.
+
+#include <math.h>
+#include <stddef.h>
+#include <string.h>
+#include <watersic.h>
+
+#include "../../examples/c/device.h"
+
+#define EXPECT(condition) expect(condition, #condition, __LINE__)
+#define OK(call) EXPECT((call) == WATERSIC_STATUS_OK)
+#define FAILS(call, status, words) EXPECT((call) == WATERSIC_STATUS_##status && strstr(watersic_last_error(), words))
+
+// Released programs have these compiled in.
+_Static_assert(offsetof(WatersicCall, x) == 16 && offsetof(WatersicCall, y) == 24, "the layout is frozen");
+_Static_assert(offsetof(WatersicCall, x_stride) == 40 && offsetof(WatersicCall, y_type) == 60, "the layout is frozen");
+_Static_assert(WATERSIC_STATUS_INTERNAL == 7 && WATERSIC_BF16 == 3, "the codes are frozen");
+
+// Rows are longer than the golden layers need, so that every call has gaps.
+enum { TOKENS = 5, ROW = 128, COUNT = TOKENS * ROW, GAP = 0x5a };
+
+static const WatersicType TYPES[] = {WATERSIC_F32, WATERSIC_F16, WATERSIC_BF16};
+static const char *path;
+static WatersicLayer *layer;
+static size_t n, k;
+static float weights[ROW * ROW], bias[ROW];
+
+static void expect(int holds, const char *condition, int line) {
+    if (!holds) {
+        fprintf(stderr, "line %d: %s\nthe last error: %s\n", line, condition, watersic_last_error());
+        exit(EXIT_FAILURE);
+    }
+}
+
+static size_t size_of(WatersicType type) { return type == WATERSIC_F32 ? 4 : 2; }
+
+static double load(const void *values, WatersicType type, size_t index) {
+    if (type == WATERSIC_F32) return ((const float *)values)[index];
+    int bits = ((const uint16_t *)values)[index], width = type == WATERSIC_F16 ? 10 : 7;
+    int exponent = (bits & 0x7fff) >> width, offset = type == WATERSIC_F16 ? 15 : 127;
+    int mantissa = (bits & ((1 << width) - 1)) | (exponent ? 1 << width : 0);
+    return ldexp(bits >> 15 ? -mantissa : mantissa, (exponent ? exponent : 1) - offset - width);
+}
+
+// Values of either sign near one, in any type.
+static void fill(void *values, WatersicType type) {
+    for (size_t i = 0; i < COUNT; i++) {
+        int one = type == WATERSIC_F16 ? 0x3c00 : 0x3f80;
+        if (type == WATERSIC_F32) ((float *)values)[i] = sinf((float)i);
+        else ((uint16_t *)values)[i] = (uint16_t)((i * i % 3 == 1) << 15 | (one - i * 37 % 256));
+    }
+}
+
+// Compares the outputs with the dense product over inputs `first` to `last`, and checks that the gaps are intact.
+static void expect_product(const void *x, WatersicType x_type, const void *y, WatersicType y_type, size_t first,
+                           size_t last) {
+    for (size_t token = 0; token < TOKENS; token++) {
+        double error = 0, energy = 0;
+        for (size_t i = 0; i < n; i++) {
+            double sum = bias[i];
+            for (size_t j = first; j < last; j++) sum += load(x, x_type, token * ROW + j) * weights[i * k + j];
+            error += pow(load(y, y_type, token * ROW + i) - sum, 2);
+            energy += sum * sum;
+        }
+        EXPECT(sqrt(error / energy) < (y_type == WATERSIC_BF16 ? 4e-3 : 1e-3));
+        for (size_t byte = n * size_of(y_type); byte < ROW * size_of(y_type); byte++)
+            EXPECT(((const unsigned char *)y)[token * ROW * size_of(y_type) + byte] == GAP);
+    }
+}
+
+static WatersicCall call_of(const void *x, WatersicType x_type, void *y, WatersicType y_type, const float *added) {
+    return (WatersicCall){sizeof(WatersicCall), TOKENS, x, y, added, ROW, ROW, x_type, y_type};
+}
+
+static void a_file_lists_and_gives_its_layers(void) {
+    WatersicFile *file;
+    OK(watersic_file_open(path, &file));
+    EXPECT(!strcmp(watersic_file_layer_name(file, 0), "int") && !strcmp(watersic_file_layer_name(file, 2), "trellis"));
+    EXPECT(!watersic_file_layer_name(file, 3) && !watersic_file_layer_name(NULL, 0));
+    OK(watersic_file_layer(file, "trellis", &layer));
+
+    WatersicLayer *absent = layer;
+    FAILS(watersic_file_layer(file, "mlp", &absent), INVALID_INPUT, "no layer `mlp`; it has int, sliced, trellis");
+    EXPECT(absent == NULL);
+    FAILS(watersic_file_layer(file, "\xff", &absent), INVALID_INPUT, "not UTF-8");
+    FAILS(watersic_file_layer(NULL, "int", &absent), INVALID_INPUT, "`file` is a null pointer");
+    watersic_file_free(file);
+    FAILS(watersic_file_open("no/such/file", &file), IO, "no/such/file");
+    FAILS(watersic_file_open(NULL, &file), INVALID_INPUT, "`path` is a null pointer");
+    FAILS(watersic_file_open(path, NULL), INVALID_INPUT, "`result` is a null pointer");
+    watersic_file_free(NULL);
+
+    n = watersic_layer_out_features(layer), k = watersic_layer_in_features(layer);
+    EXPECT(n == 70 && k > 1 && k < ROW && watersic_layer_out_features(NULL) == 0);
+    FAILS(watersic_layer_dequantize(layer, weights, n * k - 1), INVALID_INPUT, "the layer is 70 x");
+    OK(watersic_layer_dequantize(layer, weights, n * k));
+    for (size_t i = 0; i < n; i++) bias[i] = 4 * weights[i * k];
+}
+
+// The layer `trellis` is the last tensor of the golden file.
+static void a_layer_is_read_from_bytes(void) {
+    static unsigned char record[2794];
+    static float again[ROW * ROW];
+    FILE *stream = fopen(path, "rb");
+    EXPECT(stream && !fseek(stream, -(long)sizeof record, SEEK_END) && fread(record, sizeof record, 1, stream));
+    fclose(stream);
+    WatersicLayer *copy, *damaged;
+    OK(watersic_layer_from_bytes(record, sizeof record, &copy));
+    FAILS(watersic_layer_from_bytes(record, 0, &damaged), CORRUPT, "not a packed layer");
+    FAILS(watersic_layer_from_bytes(record, SIZE_MAX, &damaged), INVALID_INPUT, "exceed the address space");
+    record[1000] ^= 1;
+    FAILS(watersic_layer_from_bytes(record, sizeof record, &damaged), CORRUPT, "checksum");
+    OK(watersic_layer_dequantize(copy, again, n * k));
+    EXPECT(!memcmp(again, weights, n * k * sizeof(float)));
+    watersic_layer_free(copy);
+}
+
+static void the_cpu_multiplies_every_pair_of_types(void) {
+    WatersicCpuLayer *cpu;
+    OK(watersic_cpu_layer_new(layer, &cpu));
+    EXPECT(watersic_cpu_layer_resident_bytes(cpu) > 0);
+    for (size_t pair = 0; pair < 9; pair++) {
+        void *x = malloc(4 * COUNT), *y = memset(malloc(4 * COUNT), GAP, 4 * COUNT);
+        WatersicCall call = call_of(x, TYPES[pair / 3], y, TYPES[pair % 3], bias);
+        fill(x, call.x_type);
+        watersic_cpu_set_threads(pair % 3);
+        OK(watersic_cpu_matmul(cpu, &call));
+        expect_product(x, call.x_type, y, call.y_type, 0, k);
+        free(x), free(y);
+    }
+    watersic_cpu_layer_free(cpu);
+}
+
+static void a_row_parallel_shard_reads_its_own_inputs(void) {
+    float x[COUNT], y[COUNT];
+    WatersicLayer *shard;
+    WatersicCpuLayer *cpu;
+    FAILS(watersic_layer_slice_inputs(layer, 3, k + 1, &shard), INVALID_INPUT, "inputs");
+    FAILS(watersic_layer_slice_outputs(layer, 3, 3, &shard), INVALID_INPUT, "non-empty");
+    OK(watersic_layer_slice_inputs(layer, 7, k - 2, &shard));
+    OK(watersic_cpu_layer_new(shard, &cpu));
+    watersic_layer_free(shard);
+    fill(x, WATERSIC_F32), memset(y, GAP, sizeof y);
+    WatersicCall call = call_of(x + 7, WATERSIC_F32, y, WATERSIC_F32, bias);
+    OK(watersic_cpu_matmul(cpu, &call));
+    expect_product(x, WATERSIC_F32, y, WATERSIC_F32, 7, k - 2);
+    watersic_cpu_layer_free(cpu);
+}
+
+static void wrong_calls_are_named(void) {
+    float x[COUNT] = {0}, y[COUNT];
+    WatersicCpuLayer *cpu;
+    OK(watersic_cpu_layer_new(layer, &cpu));
+    WatersicCall good = call_of(x, WATERSIC_F32, y, WATERSIC_F32, NULL), call;
+#define REFUSES(field, value, words) \
+    FAILS((call = good, call.field = value, watersic_cpu_matmul(cpu, &call)), INVALID_INPUT, words)
+    REFUSES(size, 0, "sizeof(WatersicCall)");
+    REFUSES(size, SIZE_MAX, "sizeof(WatersicCall)");
+    REFUSES(x_type, 0, "`x_type` is 0");
+    REFUSES(y_type, 4, "`y_type` is 4");
+    REFUSES(x, NULL, "`x` is a null pointer");
+    REFUSES(y, NULL, "`y` is a null pointer");
+    REFUSES(x, (char *)weights + 1, "not aligned");
+    REFUSES(y, x, "`y` overlaps `x`");
+    REFUSES(bias, y + 1, "`y` overlaps `bias`");
+    REFUSES(x_stride, 1, "row stride of x");
+    REFUSES(tokens, SIZE_MAX, "exceed the address space");
+    FAILS(watersic_cpu_matmul(cpu, NULL), INVALID_INPUT, "`call` is a null pointer");
+    FAILS(watersic_cpu_matmul(NULL, &good), INVALID_INPUT, "`layer` is a null pointer");
+
+    call = call_of(NULL, WATERSIC_F32, NULL, WATERSIC_F32, NULL), call.tokens = 0;
+    OK(watersic_cpu_matmul(cpu, &call));
+
+    struct { WatersicCall call; size_t option; } later = {good, 0};
+    later.call.size = sizeof later;
+    OK(watersic_cpu_matmul(cpu, &later.call));
+    later.option = 1;
+    FAILS(watersic_cpu_matmul(cpu, &later.call), UNSUPPORTED, "upgrade watersic");
+    watersic_cpu_layer_free(cpu);
+}
+
+static void the_gpu_multiplies_every_pair_of_types_in_a_graph(void) {
+    WatersicCudaLayer *gpu;
+    size_t bytes;
+    FAILS(watersic_cuda_layer_new(layer, &gpu), DEVICE, "no CUDA context is current");
+    void *stream = device_start();
+    OK(watersic_cuda_layer_new(layer, &gpu));
+    EXPECT(watersic_cuda_layer_resident_bytes(gpu) > 0);
+    OK(watersic_cuda_workspace_bytes(gpu, TOKENS, &bytes));
+    void *workspace = device_allocate(bytes, NULL), *added = device_allocate(sizeof bias, bias);
+    for (size_t pair = 0; pair < 9; pair++) {
+        void *x = calloc(4, COUNT), *y = memset(malloc(4 * COUNT), GAP, 4 * COUNT), *graph, *replay;
+        fill(x, TYPES[pair / 3]);
+        void *input = device_allocate(4 * COUNT, x), *output = device_allocate(4 * COUNT, y);
+        WatersicCall call = call_of(input, TYPES[pair / 3], output, TYPES[pair % 3], added);
+        FAILS(watersic_cuda_matmul(gpu, &call, workspace, 16, stream), INVALID_INPUT, "the workspace has 16 bytes");
+        DRIVER(cuStreamBeginCapture_v2, (void *, int), stream, 0);
+        OK(watersic_cuda_matmul(gpu, &call, workspace, bytes, stream));
+        DRIVER(cuStreamEndCapture, (void *, void **), stream, &graph);
+        DRIVER(cuGraphInstantiateWithFlags, (void **, void *, unsigned long long), &replay, graph, 0);
+        DRIVER(cuGraphLaunch, (void *, void *), replay, stream);
+        device_read(y, output, 4 * COUNT, stream);
+        expect_product(x, call.x_type, y, call.y_type, 0, k);
+        free(x), free(y), device_free(input), device_free(output);
+    }
+
+    static float expanded[ROW * ROW];
+    void *dense = device_allocate(n * k * sizeof(float), NULL);
+    OK(watersic_cuda_dequantize(gpu, dense, WATERSIC_F32, stream));
+    device_read(expanded, dense, n * k * sizeof(float), stream);
+    double error = 0, energy = 0;
+    for (size_t i = 0; i < n * k; i++) error += pow(expanded[i] - weights[i], 2), energy += pow(weights[i], 2);
+    EXPECT(sqrt(error / energy) < 1e-5);
+    watersic_cuda_layer_free(gpu);
+}
+
+static void a_build_without_cuda_says_so(void) {
+    WatersicCudaLayer *gpu;
+    size_t bytes;
+    FAILS(watersic_cuda_layer_new(layer, &gpu), UNSUPPORTED, "built without CUDA");
+    FAILS(watersic_cuda_workspace_bytes(gpu, 1, &bytes), UNSUPPORTED, "built without CUDA");
+    FAILS(watersic_cuda_matmul(gpu, NULL, NULL, 0, NULL), UNSUPPORTED, "built without CUDA");
+    FAILS(watersic_cuda_dequantize(gpu, NULL, WATERSIC_F32, NULL), UNSUPPORTED, "built without CUDA");
+    EXPECT(gpu == NULL && watersic_cuda_layer_resident_bytes(gpu) == 0);
+    watersic_cuda_layer_free(gpu);
+}
+
+#define RUN(test) (test(), printf("test %s ... ok\n", #test))
+
+int main(int argc, char **argv) {
+    EXPECT(argc == 3 && !strcmp(watersic_last_error(), ""));
+    path = argv[1];
+    RUN(a_file_lists_and_gives_its_layers);
+    RUN(a_layer_is_read_from_bytes);
+    RUN(the_cpu_multiplies_every_pair_of_types);
+    RUN(a_row_parallel_shard_reads_its_own_inputs);
+    RUN(wrong_calls_are_named);
+    if (!strcmp(argv[2], "cuda")) RUN(the_gpu_multiplies_every_pair_of_types_in_a_graph);
+    else RUN(a_build_without_cuda_says_so);
+    watersic_layer_free(layer);
+    return EXIT_SUCCESS;
+}
