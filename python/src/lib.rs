@@ -1,0 +1,40 @@
+//! `watersic._native`: the crate's layers, encoder and kernels for Python.
+//!
+//! It takes buffers and raw addresses, and so links against neither numpy nor libtorch. Only `PackedLayer` is public
+//! as it stands; the package wraps the rest. `watersic/_native.pyi` has the signatures.
+
+#![deny(clippy::undocumented_unsafe_blocks)]
+
+mod call;
+mod cpu;
+#[cfg(feature = "cuda")]
+mod cuda;
+mod encode;
+mod file;
+mod layer;
+mod threads;
+mod work;
+
+#[pyo3::pymodule]
+mod _native {
+    #[pymodule_export]
+    use crate::cpu::CpuLayer;
+    #[cfg(feature = "cuda")]
+    #[pymodule_export]
+    use crate::cuda::CudaLayer;
+    #[pymodule_export]
+    use crate::encode::{Covariance, encode};
+    #[pymodule_export]
+    use crate::file::{load, save};
+    #[pymodule_export]
+    use crate::layer::PackedLayer;
+    #[pymodule_export]
+    use crate::threads::{set_cpus, set_threads};
+
+    #[pymodule_export]
+    const VERSION: &str = env!("CARGO_PKG_VERSION");
+    #[pymodule_export]
+    const FORMAT_VERSION: u16 = watersic::format::VERSION;
+    #[pymodule_export]
+    const HAS_CUDA: bool = cfg!(feature = "cuda");
+}

@@ -1,0 +1,18 @@
+"""WaterSIC weight-only quantization.
+
+This module needs only numpy. Importing it also lets transformers load quantized models, whichever of the two is
+imported first. `watersic.torch` has the PyTorch module, and vLLM finds the package by itself.
+
+Wrong input and damaged files raise ValueError or TypeError. A format that is too new, or a GPU that cannot be used,
+raises RuntimeError.
+"""
+
+from . import _import_hook, _native
+from ._cpu import CpuLayer
+from ._encode import Covariance, QuantizationWarning, quantize
+from ._native import PackedLayer, load, save, set_threads
+
+__all__ = ["Covariance", "CpuLayer", "PackedLayer", "QuantizationWarning", "load", "quantize", "save", "set_threads"]
+__version__: str = _native.VERSION
+
+_import_hook.import_after("transformers.quantizers.auto", "watersic._transformers")

@@ -1,0 +1,44 @@
+"""The CPU kernels on numpy arrays."""
+
+from typing import TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from . import _native
+from ._arrays import contiguous, ensure_bias, ensure_last_axis
+
+Activation = TypeVar("Activation", np.float32, np.float16)
+
+
+class CpuLayer:
+    """A layer repacked for the fastest kernel that this CPU can run. Any number of threads can use it at once."""
+
+    def __init__(self, layer: _native.PackedLayer) -> None:
+        self._kernel = _native.CpuLayer(layer)
+        self._shape = layer.out_features, layer.in_features
+
+    @property
+    def resident_bytes(self) -> int:
+        """The memory that the layer holds."""
+        return self._kernel.resident_bytes
+
+    def matmul(self, x: NDArray[Activation], bias: ArrayLike | None = None) -> NDArray[Activation]:
+        """`x @ W.T + bias`, for float32 or float16 `x` of shape [..., K]. The result has the type of `x`."""
+        n, k = self._shape
+        x = np.asarray(x)
+        if x.dtype not in (np.float32, np.float16):
+            raise TypeError(f"x must be float32 or float16, not {x.dtype}")
+        ensure_last_axis("x", x.shape, k)
+        added = None if bias is None else contiguous(bias, np.float32, "the bias")
+        if added is not None:
+            ensure_bias(added.shape, n)
+
+        rows = x.reshape(-1, k)
+        stride, remainder = divmod(rows.strides[0], x.itemsize)
+        if remainder or stride < k or rows.strides[1] != x.itemsize or not rows.flags.aligned:
+            rows, stride = rows.copy(), k
+        y = np.empty((*x.shape[:-1], n), x.dtype)
+        bias_address = 0 if added is None else added.ctypes.data
+        self._kernel.matmul((x.dtype.name, len(rows), rows.ctypes.data, stride, bias_address, y.ctypes.data, n))
+        return y
