@@ -12,6 +12,9 @@ comma := ,
 WITH_CUDA = $(filter 1,$(CUDA))
 CRATE_VERSION = $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 
+# The stand-in driver reads only PTX, so machine code would just slow these down.
+test-capi test-python test-integrations: export WATERSIC_CUDA_ARCHS =
+
 # --- C ---
 
 CAPI = target/capi
@@ -28,7 +31,7 @@ capi: $(if $(WITH_CUDA),$(VENV)/.ready)
 	ln -sf $(SONAME) $(CAPI)/lib/libwatersic.so
 	sed 's/@VERSION@/$(CRATE_VERSION)/' include/watersic.pc.in > $(CAPI)/lib/pkgconfig/watersic.pc
 
-# Replacing a library, where writing over it would crash the programs that have it loaded.
+# An old library is removed first, because writing over it would crash the programs that have it loaded.
 install-capi: capi
 	install -d "$(DESTDIR)$(PREFIX)"
 	cp -RP --remove-destination $(CAPI)/include $(CAPI)/lib "$(DESTDIR)$(PREFIX)"
@@ -73,8 +76,8 @@ STACKS_MODEL ?= target/integrations/smollm2-q4
 # Only this sees the stand-in driver, so that the other tests can use a real GPU.
 ON_STAND_IN = tests/integration/test_torch_cuda.py
 
-$(STACKS_VENV)/.stacks:
-	test -x $(STACKS_VENV)/bin/python || python3 -m venv $(STACKS_VENV)
+$(STACKS_VENV)/.stacks: | $(VENV)/.ready
+	test -x $(STACKS_VENV)/bin/python || $(VENV)/bin/python -m venv $(STACKS_VENV)
 	$(STACKS_VENV)/bin/python tests/integration/install.py
 	touch $@
 
@@ -86,4 +89,4 @@ test-integrations: wheel sim cli $(STACKS_VENV)/.stacks $(STACKS_MODEL)/config.j
 	$(STACKS_VENV)/bin/python $(INSTALL_WHEEL)
 	LD_LIBRARY_PATH=$(SIM) $(STACKS_VENV)/bin/python $(PYTEST) $(ON_STAND_IN)
 	WATERSIC_BIN=$(abspath $(WATERSIC)) WATERSIC_MODEL=$(abspath $(STACKS_MODEL)) \
-		$(STACKS_VENV)/bin/python $(PYTEST) -raP tests/integration --ignore $(ON_STAND_IN)
+		$(STACKS_VENV)/bin/python $(PYTEST) -raP --show-capture=stdout tests/integration --ignore $(ON_STAND_IN)

@@ -24,7 +24,7 @@ class WaterSICConfig(QuantizationConfigMixin):
     """The section of config.json as it stands, so that keys which we do not know are written back."""
 
     def __init__(self, **section: object) -> None:
-        vars(self).update(section)
+        self.__dict__.update(section)
         self.quant_method = _config.METHOD
         self.dense_modules = _config.dense_modules(section)
 
@@ -38,6 +38,9 @@ class WaterSICQuantizer(HfQuantizer):
     ) -> None:
         if not checkpoint_files:
             raise ValueError("a watersic model loads from the safetensors files of its folder, not from a state dict")
+        # Its tensor parallelism would leave the packed layers whole, and still add up the ranks' outputs.
+        if getattr(model.config, "distributed_config", None) is not None:
+            raise ValueError("transformers cannot shard packed layers: use `device_map`, or vLLM's tensor parallelism")
         layers = {name: layer for path in checkpoint_files for name, layer in load(path).items()}
         tied = {*model.all_tied_weights_keys, *model.all_tied_weights_keys.values()}
         for name, module in list(model.named_modules()):

@@ -1,0 +1,193 @@
+"""`watersic.torch.Linear` and its operator."""
+
+import copy
+import gc
+import io
+import os
+import subprocess
+import sys
+import tempfile
+import weakref
+from multiprocessing.reduction import ForkingPickler
+
+import pytest
+import torch
+from support import ROOT, random_layer, relative_error, resident_bytes
+
+import watersic
+from watersic.torch import Linear
+
+N, K = 130, 76
+NEEDS_GPU = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no GPU")
+DEVICES = ["cpu", pytest.param("cuda", marks=NEEDS_GPU)]
+TOLERANCES = {torch.float32: 1e-3, torch.float16: 1e-3, torch.bfloat16: 4e-3}
+LAYOUTS = {
+    "plain": lambda x: x[..., :K].contiguous(),
+    "one token": lambda x: x[0, 0, 1 : K + 1],
+    "last token": lambda x: x[:, -1:, :K],
+    "gaps": lambda x: x[..., 1 : K + 1],
+    "every other channel": lambda x: x[..., : 2 * K : 2],
+    "transposed": lambda x: x[..., :K].transpose(0, 1),
+    "expanded": lambda x: x[0, 0, :K].expand(3, K),
+}
+
+
+@pytest.fixture
+def module():
+    torch.manual_seed(0)
+    return Linear(random_layer(0, N, K), torch.randn(N))
+
+
+def dense_product(module, x):
+    return x.float().cpu() @ torch.from_numpy(module.layer.dequantize()).T + module.bias.float().cpu()
+
+
+def assert_works(module, x=None, function=None):
+    x = torch.randn(3, K).to(module.bias) if x is None else x
+    y = (function or module)(x)
+    assert (y.dtype, y.device) == (x.dtype, x.device)
+    assert relative_error(y.detach().float().cpu(), dense_product(module, x).detach()) < TOLERANCES[x.dtype]
+
+
+@pytest.mark.parametrize("device", DEVICES)
+@pytest.mark.parametrize("dtype", TOLERANCES)
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_any_type_and_layout_gives_the_dense_product(module, layout, dtype, device):
+    assert_works(module.to(device, dtype), LAYOUTS[layout](torch.randn(2, 3, 200).to(device, dtype)))
+
+
+def test_no_tokens_give_no_outputs(module):
+    assert module(torch.empty(2, 0, K)).shape == (2, 0, N)
+
+
+@pytest.mark.parametrize("layout", ["plain", "last token", "gaps"])
+def test_the_output_is_the_only_allocation(module, layout):
+    x = LAYOUTS[layout](torch.randn(2, 3, 200))
+    with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU], profile_memory=True) as profile:
+        y = module(x)
+    assert sum(max(event.self_cpu_memory_usage, 0) for event in profile.events()) == y.nbytes
+
+
+def test_autograd_is_registered_as_torch_expects(module):
+    x, bias = torch.randn(2, 3, K, requires_grad=True), torch.randn(N, requires_grad=True)
+    # The other checks clone their arguments, and a clone is no handle.
+    checks = ("test_autograd_registration",)
+    torch.library.opcheck(torch.ops.watersic.linear.default, (x, module.weight, bias, N), test_utils=checks)
+
+
+@pytest.mark.parametrize("device", DEVICES)
+def test_one_compiled_graph_serves_any_layer_and_any_number_of_tokens(module, device):
+    compiled = torch.compile(lambda module, x: module(x * 0.5) * 2 - module.bias, fullgraph=True, dynamic=True)
+    module, other = module.to(device), Linear(random_layer(1, N, K), torch.randn(N), device=device)
+    assert_works(module, torch.randn(5, K, device=device), lambda x: compiled(module, x))
+    with torch.compiler.set_stance("fail_on_recompile"):
+        assert_works(other, torch.randn(9, K, device=device), lambda x: compiled(other, x))
+
+
+@pytest.mark.parametrize("backend", [None, "aot_eager"])
+def test_gradients_are_those_of_the_dense_layer(module, backend):
+    x, direction = torch.randn(2, 3, K, requires_grad=True), torch.randn(2, 3, N)
+    inputs = (x, module.bias.requires_grad_())
+    function = torch.compile(module, backend=backend, fullgraph=True) if backend else module
+    found = torch.autograd.grad(function(x), inputs, direction)
+    torch.testing.assert_close(found, torch.autograd.grad(dense_product(module, x), inputs, direction))
+
+
+def test_copies_outlive_the_original():
+    module, file = Linear(random_layer(0, N, K), torch.randn(N)), io.BytesIO()
+    torch.save(module, file)
+    copies = [copy.deepcopy(module), torch.load(io.BytesIO(file.getvalue()), weights_only=False)]
+    copies.append(ForkingPickler.loads(ForkingPickler.dumps(module)))
+    assert_works(module)
+    binding = weakref.ref(module._binding)
+    del module
+    gc.collect()
+    assert binding() is None
+    for other in copies:
+        assert other.layer == random_layer(0, N, K)
+        assert_works(other)
+
+
+def test_the_weights_follow_the_module(module):
+    binding, bias = module._binding, module.bias.clone()
+    assert module.half().float().cpu()._binding is binding
+    assert_works(module.share_memory())
+    assert module.to("meta").resident_bytes == 0
+    assert module(torch.empty(2, K, device="meta")).shape == (2, N)
+    with pytest.raises(RuntimeError, match="the layer is on the meta device"):
+        module(torch.empty(2, K))
+    module.to_empty(device="cpu").bias.data.copy_(bias)
+    assert_works(module)
+
+
+def test_a_state_dict_holds_the_stored_layer(module):
+    state, other = torch.nn.Sequential(module).state_dict(), Linear(random_layer(1, N, K), torch.zeros(N))
+    assert state["0.weight"].numpy().tobytes() == module.layer.to_bytes()
+    torch.nn.Sequential(other).load_state_dict(state)
+    x = torch.randn(K)
+    assert torch.equal(other(x), module(x))
+    for weight, message in [
+        ({}, "Missing key.*weight"),
+        ({"weight": torch.zeros(N, K)}, "float32 tensor is not a packed layer"),
+        ({"weight": state["0.weight"][:-1]}, "checksum"),
+        (Linear(random_layer(0, N, K + 1)).state_dict(), r"shape \[130, 77\]"),
+    ]:
+        with pytest.raises(RuntimeError, match=message):
+            other.load_state_dict({"bias": state["0.bias"], **weight})
+
+
+def test_a_layer_made_in_memory_is_kept_once():
+    before = resident_bytes()
+    module = Linear(random_layer(0, 32768, 4096))
+    assert resident_bytes() - before < 1.3 * module.layer.nbytes
+
+
+def test_without_a_temporary_folder_the_second_copy_is_announced(monkeypatch):
+    monkeypatch.setenv("TMPDIR", os.path.join(tempfile.gettempdir(), "no such folder"))
+    with pytest.warns(RuntimeWarning, match="second copy"):
+        assert_works(Linear(random_layer(0, N, K), torch.randn(N)))
+
+
+def test_wrong_arguments_are_named(module):
+    with pytest.raises(ValueError, match=r"x has shape \[2, 75\]"):
+        module(torch.zeros(2, K - 1))
+    with pytest.raises(TypeError, match=r"not torch\.float64"):
+        module(torch.zeros(2, K, dtype=torch.float64))
+    with pytest.raises(ValueError, match=r"the bias has shape \[3\]"):
+        Linear(module.layer, torch.zeros(3))
+    module.weight = module.weight.clone()
+    with pytest.raises(RuntimeError, match="stands for no packed layer"):
+        module(torch.zeros(K))
+    assert_works(module.to("cpu"))
+
+
+def test_tensors_are_quantized_like_arrays():
+    weights, x = torch.nn.Linear(K, N).bfloat16().weight, torch.randn(2, 100, K, dtype=torch.bfloat16)
+    from_tensors, from_arrays = watersic.Covariance(K), watersic.Covariance(K)
+    from_tensors.add(x.requires_grad_())
+    from_arrays.add(x.detach().float().numpy())
+    assert watersic.quantize(weights, from_tensors) == watersic.quantize(weights.detach().float().numpy(), from_arrays)
+
+
+BOUND = """
+import os, pathlib, torch, support, watersic.torch
+watersic.torch.Linear(support.random_layer(0, 1024, 1024))(torch.ones(64, 1024))
+tasks = pathlib.Path("/proc/self/task").iterdir()
+workers = [int(task.name) for task in tasks if (task / "comm").read_text().strip() == "watersic"]
+print([sorted(os.sched_getaffinity(thread)) for thread in [0, *workers]])
+"""
+
+
+@pytest.mark.skipif(len(os.sched_getaffinity(0)) < 2, reason="there is only one CPU")
+@pytest.mark.parametrize("threads", [1, 2])
+def test_the_pool_has_torchs_thread_count_and_all_of_its_cores(threads):
+    cpus = sorted(os.sched_getaffinity(0))[:2]
+    # This is how vLLM binds a worker.
+    binding = {"OMP_NUM_THREADS": str(threads), "GOMP_CPU_AFFINITY": " ".join(map(str, cpus))}
+    output = subprocess.check_output([sys.executable, "-c", BOUND], cwd=ROOT / "python/tests", env=os.environ | binding)
+    assert output.decode().strip() == str([cpus[:1]] + [cpus] * (threads - 1))
+
+
+def test_the_example_runs():
+    output = subprocess.check_output([sys.executable, ROOT / "examples/quantize_with_hooks.py"], text=True)
+    assert 0 < float(output.split()[-1]) < 0.1
