@@ -1,4 +1,4 @@
-# Needs Rust, a C and C++ compiler, and Python 3.10 or later. Every other tool is installed under target/.
+# Needs Rust, a C and C++ compiler, and Python 3.11 or later. Every other tool is installed under target/.
 
 .DEFAULT_GOAL := help
 # The steps share one cargo folder and use every core themselves.
@@ -59,6 +59,17 @@ gguf: $(GGUF)
 
 cli:
 	cargo build --release
+
+# The model calibrates on its own text, and is scored on this project's manual, so no data set is needed.
+$(DEMO)/config.json: | cli gguf
+	@echo "The source is SmolLM2-135M-Instruct as a Q4_1 file: it is already quantized, and KL is measured from it."
+	$(WATERSIC) quantize $(GGUF) --bits 4 --samples 16 --context 256 -o $(DEMO)
+
+demo: cli gguf
+	rm -rf $(DEMO)
+	$(MAKE) --no-print-directory $(DEMO)/config.json
+	$(WATERSIC) eval $(DEMO) --reference $(GGUF) --text docs/encoder.md --samples 4 --context 256
+	$(WATERSIC) generate $(DEMO) --prompt "What is the capital of France, and what is it known for?" --temperature 0
 
 sim:
 	cargo build --release -p gpu-sim

@@ -41,6 +41,8 @@ mod batch;
 pub mod bench;
 #[cfg(feature = "candle")]
 pub mod candle;
+#[cfg(feature = "capi")]
+mod capi;
 pub mod cpu;
 #[cfg(feature = "cuda")]
 pub mod cuda;
