@@ -62,3 +62,8 @@ pub use element::{Element, FloatType};
 pub use error::{Error, ErrorKind, Result};
 pub use format::{Codebook, PackedLayer};
 pub use half;
+
+/// Runs the README's example with the doc tests.
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+struct Readme;
