@@ -81,6 +81,7 @@ lint: $(VENV)/.ready
 	cargo fmt --all --check
 	WATERSIC_CUDA_ARCHS= cargo clippy --workspace --all-targets --features cuda,capi -- -D warnings
 	cargo clippy --no-default-features -- -D warnings
+	cargo clippy --no-default-features --features encode -- -D warnings
 	WATERSIC_CUDA_ARCHS= RUSTDOCFLAGS="-D warnings" cargo doc --no-deps --features cuda,capi
 
 test-sim: $(VENV)/.ready

@@ -14,6 +14,7 @@
 
 use std::sync::Arc;
 
+pub use candle_core;
 use candle_core::backend::BackendStorage;
 use candle_core::{CpuStorage, CustomOp1, Layout, Module, Shape, Tensor};
 
@@ -40,11 +41,9 @@ impl PackedLinear {
 
     /// The layer `name` of a file, with its `name.bias` if the file has one.
     pub fn load(file: &PackedFile, name: &str) -> Result<Self> {
-        let (linear, bias) = (Self::new(&file.layer(name)?)?, format!("{name}.bias"));
-        if !file.tensor_names().any(|stored| stored == bias) {
-            return Ok(linear);
-        }
-        linear.with_bias(&file.tensor(&bias)?.to_f32()?).map_err(|cause| cause.about(format_args!("layer `{name}`")))
+        let linear = Self::new(&file.layer(name)?)?;
+        let Some(bias) = file.bias(name)? else { return Ok(linear) };
+        linear.with_bias(&bias).map_err(|cause| cause.about(format_args!("layer `{name}`")))
     }
 
     /// Adds a bias of N values to every token's output.

@@ -63,7 +63,7 @@ fn generate(llama: Ggml) {
             .unwrap();
         assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
         let report: serde_json::Value = serde_json::from_slice(&output.stdout).unwrap();
-        let [prompt, tokens] = ["prompt_tokens", "tokens"].map(|key| report[key].as_array().unwrap().len());
+        let [prompt, tokens] = ["prompt_token_ids", "token_ids"].map(|key| report[key].as_array().unwrap().len());
         (report["tokens_per_second"].as_f64().unwrap(), llama.generate(&source, prompt, tokens, cpu::threads()))
     };
     let rounds: Vec<(f64, f64)> = (0..5).map(round).collect();

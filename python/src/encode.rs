@@ -33,7 +33,7 @@ impl Covariance {
         let matrix = contents(&matrix)?;
         run(py, || {
             let inner = encoder::Covariance::from_matrix(channels, matrix)?;
-            Ok(Self(tokens.into_iter().fold(inner, encoder::Covariance::with_tokens).into()))
+            Ok(Self(tokens.into_iter().try_fold(inner, encoder::Covariance::with_tokens)?.into()))
         })
     }
 

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use pyo3::prelude::*;
-use watersic::format::{FileWriter, PackedFile, Tensor, TensorFile};
+use watersic::format::{FileWriter, PackedFile};
 
 use crate::layer::PackedLayer;
 use crate::work::run;
@@ -16,10 +16,7 @@ type Layers = BTreeMap<String, PackedLayer>;
 /// The layers are mapped from the file, which must not be changed in place while they are alive.
 #[pyfunction]
 pub fn load(py: Python<'_>, path: PathBuf) -> PyResult<Layers> {
-    run(py, || {
-        let file = TensorFile::open(&path)?;
-        if file.is_packed() { load_packed(&path) } else { load_resaved(&file) }
-    })
+    run(py, || load_packed(&path))
 }
 
 fn load_packed(path: &Path) -> watersic::Result<Layers> {
@@ -31,27 +28,6 @@ fn load_packed(path: &Path) -> watersic::Result<Layers> {
     }
     // SAFETY: as above.
     file.layer_names().map(|name| Ok((name.into(), unsafe { PackedLayer::mapped(file.layer(name)?) }))).collect()
-}
-
-/// A file that another tool wrote, as `save_pretrained` does, has no list of checksums. Each record has its own.
-fn load_resaved(file: &TensorFile) -> watersic::Result<Layers> {
-    struct Record(Tensor);
-
-    impl AsRef<[u8]> for Record {
-        fn as_ref(&self) -> &[u8] {
-            self.0.as_bytes()
-        }
-    }
-
-    let mut layers = Layers::new();
-    for (name, tensor) in file.iter().filter(|(_, tensor)| tensor.shape() == [tensor.as_bytes().len()]) {
-        let Some(name) = name.strip_suffix(".weight") else { continue };
-        let layer = watersic::PackedLayer::from_bytes(Record(tensor))
-            .map_err(|cause| cause.about(format_args!("{}: layer `{name}`", file.path().display())))?;
-        // SAFETY: a `TensorFile` is a read-only, shared mapping.
-        layers.insert(name.into(), unsafe { PackedLayer::mapped(layer) });
-    }
-    Ok(layers)
 }
 
 /// Saves layers by name as one safetensors file. A file at `path` is replaced once the new one is complete.

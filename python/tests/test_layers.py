@@ -56,6 +56,8 @@ def test_unreadable_files_are_explained(tmp_path):
     (tmp_path / "short").write_bytes(GOLDEN.read_bytes()[:-1])
     with pytest.raises(ValueError, match="truncated"):
         watersic.load(tmp_path / "short")
+    with pytest.raises(ValueError, match="not a packed file"):
+        watersic.load(GOLDEN.with_name("layers.dense.safetensors"))
 
 
 def test_a_newer_record_is_refused():

@@ -62,8 +62,8 @@ def _linear_backward(gradient: torch.Tensor, handle: torch.Tensor, in_features: 
 
 def _fake(x: torch.Tensor, handle: torch.Tensor, *rest: Any) -> torch.Tensor:
     """Both operators change only the last axis, to the size that is their last argument."""
-    if handle.is_meta and not x.is_meta:
-        raise RuntimeError(f"the layer is on the meta device, but its input is on {x.device}")
+    if not x.is_meta and any(getattr(operand, "is_meta", False) for operand in (handle, *rest)):
+        raise RuntimeError(f"the layer or its bias is on the meta device, but its input is on {x.device}")
     return x.new_empty((*x.shape[:-1], rest[-1]))
 
 

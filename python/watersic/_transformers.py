@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
+from safetensors import safe_open
 from transformers.quantizers.auto import register_quantization_config, register_quantizer
 from transformers.quantizers.base import HfQuantizer
 from transformers.utils.quantization_config import QuantizationConfigMixin
@@ -41,8 +42,9 @@ class WaterSICQuantizer(HfQuantizer):
         # Its tensor parallelism would leave the packed layers whole, and still add up the ranks' outputs.
         if getattr(model.config, "distributed_config", None) is not None:
             raise ValueError("transformers cannot shard packed layers: use `device_map`, or vLLM's tensor parallelism")
-        layers = {name: layer for path in checkpoint_files for name, layer in load(path).items()}
+        layers, stored_names = _read(checkpoint_files)
         tied = {*model.all_tied_weights_keys, *model.all_tied_weights_keys.values()}
+        base = model.base_model
         for name, module in list(model.named_modules()):
             # A base model, such as AutoModel makes, has the checkpoint's modules without their prefix.
             names = (name, f"{model.base_model_prefix}.{name}")
@@ -50,9 +52,14 @@ class WaterSICQuantizer(HfQuantizer):
             if stored is not None:
                 if f"{name}.weight" in tied:
                     raise ValueError(f"`{stored}` is packed, so it cannot be tied: set `tie_word_embeddings` to false")
+                # transformers would leave a missing bias uninitialised, because the module is not an `nn.Linear`.
+                if getattr(module, "bias", None) is not None and f"{stored}.bias" not in stored_names:
+                    raise ValueError(f"the model needs `{stored}.bias`, and the checkpoint has none")
                 model.set_submodule(name, _replacement(stored, module, layers[stored]))
             elif isinstance(module, torch.nn.Linear) and set(names).isdisjoint(self.quantization_config.dense_modules):
-                raise ValueError(f"the checkpoint has no packed layer `{name}`, and `dense_modules` does not list it")
+                # A new head, as for classification, is no part of the checkpoint.
+                if base is model or name == "lm_head" or name.startswith(f"{model.base_model_prefix}."):
+                    raise ValueError(f"the checkpoint has no packed layer `{name}`, nor does `dense_modules` list it")
         taken = {f"^{re.escape(name)}\\.weight$" for name in layers}
         model._keys_to_ignore_on_load_unexpected = {*(model._keys_to_ignore_on_load_unexpected or ()), *taken}
         self._shapes = {name: parameter.shape for name, parameter in model.named_parameters()}
@@ -87,6 +94,19 @@ class WaterSICQuantizer(HfQuantizer):
     @property
     def is_compileable(self) -> bool:
         return True
+
+
+def _read(paths: Sequence[str | os.PathLike[str]]) -> tuple[dict[str, PackedLayer], set[str]]:
+    """The packed layers, and the names of all tensors. A shard may hold only dense ones."""
+    layers: dict[str, PackedLayer] = {}
+    names: set[str] = set()
+    for path in paths:
+        with safe_open(path, "pt") as file:
+            types = {name: file.get_slice(name).get_dtype() for name in file.keys()}  # noqa: SIM118
+            if "U8" in types.values() or "watersic.version" in (file.metadata() or {}):
+                layers |= load(path)
+        names |= types.keys()
+    return layers, names
 
 
 def _replacement(name: str, module: torch.nn.Module, layer: PackedLayer) -> Linear:

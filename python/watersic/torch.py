@@ -54,6 +54,8 @@ class Linear(torch.nn.Module):
         return 0 if self._binding is None else sum(part.resident_bytes for part in self._binding.parts)
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
+        if x.device.type in ("cpu", "cuda") and torch.is_autocast_enabled(x.device.type):
+            x = x.to(torch.get_autocast_dtype(x.device.type))
         return _ops.linear(x, self.weight, self.bias, self.out_features)
 
     def extra_repr(self) -> str:
@@ -114,7 +116,10 @@ class Linear(torch.nn.Module):
             missing_keys.append(key)
             return
         try:
-            self._bind(self._parse(state_dict[key]))
+            layer = self._parse(state_dict[key])
+            if self.weight.is_meta and local_metadata.get("assign_to_params_buffers"):
+                self.weight = _ops.new_handle(state_dict[key].device)
+            self._bind(layer)
         except ValueError as error:
             error_msgs.append(f"{key}: {error}")
 

@@ -37,7 +37,7 @@ mod safe;
 pub use cudarc;
 pub use driver::context;
 pub use layer::CudaLayer;
-pub use plan::{DeviceSpec, Plan};
+pub use plan::Plan;
 pub use raw::{DevicePointer, RawCall};
 #[cfg(feature = "cli")]
 pub(crate) use {driver::failure, reader::Reader};

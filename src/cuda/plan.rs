@@ -3,9 +3,8 @@
 use std::fmt;
 
 use super::abi::*;
-use super::repack::describe;
 use crate::error::ensure;
-use crate::{Codebook, PackedLayer, Result};
+use crate::{Codebook, Result};
 
 /// The most tokens in one call: the limit of a grid's first dimension.
 const MOST_TOKENS: usize = i32::MAX as usize;
@@ -64,7 +63,7 @@ impl Variant {
 
 /// What a [`Plan`] needs to know about a GPU.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct DeviceSpec {
+pub(super) struct DeviceSpec {
     pub(super) multiprocessors: usize,
     shared_bytes: usize,
 }
@@ -113,6 +112,8 @@ fn ensure_tokens(tokens: usize) -> Result<()> {
 }
 
 /// How one matmul is launched: a pure function of the layer's shape and widths, the device and the tokens.
+///
+/// Print it to see the geometry, which may change in any release.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Plan {
     codebook: Codebook,
@@ -126,11 +127,6 @@ pub struct Plan {
 }
 
 impl Plan {
-    /// The plan that [`CudaLayer`](super::CudaLayer) would follow on such a device.
-    pub fn new(layer: &PackedLayer, device: &DeviceSpec, tokens: usize) -> Result<Self> {
-        Self::for_shape(&describe(layer), layer.codebook(), device, tokens)
-    }
-
     pub(super) fn for_shape(layer: &WsLayer, codebook: Codebook, device: &DeviceSpec, tokens: usize) -> Result<Self> {
         ensure_tokens(tokens)?;
         let variant = Variant::for_tokens(tokens);
@@ -162,11 +158,13 @@ impl Plan {
     }
 
     /// The matmul's blocks, over tokens, outputs and K.
+    #[doc(hidden)]
     pub fn grid(&self) -> [u32; 3] {
         self.grid
     }
 
     /// How many of its blocks an SM holds at once.
+    #[doc(hidden)]
     pub fn resident_blocks(&self) -> usize {
         self.resident_blocks
     }

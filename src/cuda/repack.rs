@@ -17,7 +17,7 @@ const _: () = assert!(PackedLayer::MAX_IN_FEATURES <= 1 << WS_COPY_SHIFT);
 const _: () = assert!(PackedLayer::MAX_COPIES <= 1 << (WS_OFFSET_SHIFT - WS_COPY_SHIFT));
 
 /// The layer's sizes and segments, with no addresses yet.
-pub(super) fn describe(layer: &PackedLayer) -> WsLayer {
+fn describe(layer: &PackedLayer) -> WsLayer {
     let mut described = WsLayer {
         tiles: layer.tiles() as u32,
         first_row: layer.first_row() as u32,

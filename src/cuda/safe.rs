@@ -1,6 +1,6 @@
 //! Calls on cudarc's buffers and streams.
 
-use cudarc::driver::{CudaSlice, CudaStream, DevicePtr, DevicePtrMut};
+use cudarc::driver::{CudaStream, CudaView, DevicePtr, DevicePtrMut, DeviceSlice};
 
 use super::{CudaLayer, DevicePointer, RawCall};
 use crate::error::ensure;
@@ -16,7 +16,7 @@ impl CudaLayer {
         &self,
         stream: &CudaStream,
         x: &impl DevicePtr<X>,
-        bias: Option<&CudaSlice<f32>>,
+        bias: Option<&CudaView<'_, f32>>,
         y: &mut impl DevicePtrMut<Y>,
         workspace: &mut impl DevicePtrMut<u8>,
     ) -> Result<()> {
@@ -30,12 +30,12 @@ impl CudaLayer {
         stream: &CudaStream,
         batch: Batch,
         x: &impl DevicePtr<X>,
-        bias: Option<&CudaSlice<f32>>,
+        bias: Option<&CudaView<'_, f32>>,
         y: &mut impl DevicePtrMut<Y>,
         workspace: &mut impl DevicePtrMut<u8>,
     ) -> Result<()> {
         let strides = batch.resolve(self.out_features(), self.in_features())?;
-        strides.ensure_fits(x.len(), bias.map(CudaSlice::len), y.len())?;
+        strides.ensure_fits(x.len(), bias.map(CudaView::len), y.len())?;
         let owners: [(&str, &CudaStream); 4] =
             [("the stream", stream), ("x", x.stream()), ("y", y.stream()), ("the workspace", workspace.stream())];
         self.ensure_same_context(owners.into_iter().chain(bias.map(|bias| ("the bias", &**bias.stream()))))?;

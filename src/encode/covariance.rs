@@ -12,6 +12,8 @@ use crate::{Element, PackedLayer, Result, memory};
 
 /// Tokens summed in f32 before they join the f64 total.
 const CHUNK_TOKENS: usize = 2048;
+/// The most that a caller may claim: f64 still counts them exactly, and sums of them do not wrap.
+const MOST_TOKENS: u64 = 1 << 53;
 /// Columns of the triangle that one task updates.
 const PANEL: usize = 128;
 
@@ -63,10 +65,18 @@ impl Covariance {
 
     /// Says how many tokens the matrix given to [`Covariance::from_matrix`] is the mean of, so that it can be
     /// merged and extended.
-    pub fn with_tokens(mut self, tokens: u64) -> Self {
+    pub fn with_tokens(mut self, tokens: u64) -> Result<Self> {
+        ensure!(
+            (1..=MOST_TOKENS).contains(&tokens),
+            InvalidInput,
+            "a mean is over 1 to {MOST_TOKENS} tokens, not {tokens}"
+        );
         let factor = tokens as f64 / self.divisor();
-        self.lower_columns().flatten().for_each(|value| *value *= factor);
-        Self { tokens: Some(tokens), ..self }
+        for value in self.lower_columns().flatten() {
+            *value *= factor;
+            ensure!(value.is_finite(), InvalidInput, "the covariance is too large to be summed over {tokens} tokens");
+        }
+        Ok(Self { tokens: Some(tokens), ..self })
     }
 
     /// K.
@@ -92,10 +102,10 @@ impl Covariance {
         for (token, row) in activations.chunks(k).enumerate() {
             T::widen(row, &mut buffer[..k]);
             if let Some(channel) = buffer[..k].iter().position(|value| !value.is_finite()) {
-                let (value, token) = (buffer[channel], seen + token as u64);
+                let (value, token) = (buffer[channel], seen.saturating_add(token as u64));
                 return Err(crate::error::error!(
                     InvalidInput,
-                    "{value} in the activations at row {token}, column {channel}"
+                    "{value} in the activations at row {token} of all those added, column {channel}"
                 ));
             }
         }
@@ -103,7 +113,7 @@ impl Covariance {
             T::widen(chunk, &mut buffer[..chunk.len()]);
             self.add_chunk(&mut buffer[..chunk.len()]);
         }
-        self.tokens = Some(seen + (activations.len() / k) as u64);
+        self.tokens = Some(seen.saturating_add((activations.len() / k) as u64));
         Ok(())
     }
 

@@ -23,11 +23,13 @@ pub(super) fn layer_name<'a>(name: &'a str, tensor: &Tensor) -> Option<&'a str> 
 /// A file written by [`FileWriter`](super::FileWriter), mapped into memory.
 ///
 /// Opening checks the header and the version. Each layer or tensor is checked against its checksum when it is
-/// taken, so that a process which needs a part of the file reads only that part.
+/// taken, so that a process which needs a part of the file reads only that part. A file that another
+/// tool has saved again, as `save_pretrained` does, has lost its dense tensors' checksums; its layers keep theirs.
 #[derive(Clone, Debug)]
 pub struct PackedFile {
     file: TensorFile,
-    checksums: HashMap<String, u32>,
+    /// `None` for a file that another tool has saved again.
+    checksums: Option<HashMap<String, u32>>,
 }
 
 impl PackedFile {
@@ -58,11 +60,17 @@ impl PackedFile {
         layer.map_err(|cause| cause.about(format_args!("{}: layer `{name}`", self.file.path().display())))
     }
 
+    /// The values of the layer's `NAME.bias`, if the file has one.
+    pub fn bias(&self, layer: &str) -> Result<Option<Vec<f32>>> {
+        let name = format!("{layer}.bias");
+        self.file.contains(&name).then(|| self.tensor(&name)?.to_f32()).transpose()
+    }
+
     /// The dense tensor of this name.
     pub fn tensor(&self, name: &str) -> Result<Tensor> {
         let tensor = self.file.tensor(name)?;
         ensure!(
-            self.checksums.get(name) == Some(&checksum(name, &tensor)),
+            self.checksums.as_ref().is_none_or(|listed| listed.get(name) == Some(&checksum(name, &tensor))),
             Corrupt,
             "{}: the checksum of `{name}` is wrong: the file is damaged",
             self.file.path().display()
@@ -81,16 +89,18 @@ pub(super) fn checksum(name: &str, tensor: &Tensor) -> u32 {
     hasher.finalize()
 }
 
-fn read_checksums(file: &TensorFile) -> Result<HashMap<String, u32>> {
+fn read_checksums(file: &TensorFile) -> Result<Option<HashMap<String, u32>>> {
     let Some(version) = file.metadata.get(VERSION_KEY) else {
-        return Err(error!(InvalidInput, "this is not a packed file: its header has no `{VERSION_KEY}`"));
+        ensure!(!file.metadata.contains_key(CHECKSUMS_KEY), Corrupt, "the header has lost its `{VERSION_KEY}`");
+        ensure!(file.is_packed(), InvalidInput, "this is not a packed file: it has only dense tensors");
+        return Ok(None);
     };
     ensure_readable(version.parse().map_err(|_| error!(Corrupt, "the format version `{version}` is not a number"))?)?;
     let listed = file.metadata.get(CHECKSUMS_KEY).map_or("", String::as_str);
     let checksums: Result<Vec<u32>, _> = listed.split_terminator(',').map(|hex| u32::from_str_radix(hex, 16)).collect();
     match checksums {
         Ok(checksums) if checksums.len() == file.tensors.len() => {
-            Ok(file.names().map(String::from).zip(checksums).collect())
+            Ok(Some(file.names().map(String::from).zip(checksums).collect()))
         }
         _ => Err(error!(Corrupt, "`{CHECKSUMS_KEY}` does not list one checksum for each tensor: the file is damaged")),
     }

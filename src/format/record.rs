@@ -9,7 +9,7 @@ use super::{Codebook, MAX_WIDTH, TILE, VERSION, ensure_readable};
 use crate::Result;
 use crate::error::{ensure, error};
 
-const MAGIC: &[u8; 4] = b"WSIC";
+pub(super) const MAGIC: &[u8; 4] = b"WSIC";
 const HEADER_BYTES: usize = 24;
 const CHECKSUM_BYTES: usize = 4;
 const WIDTH_SHIFT: u32 = 11;

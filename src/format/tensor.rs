@@ -1,7 +1,6 @@
 //! A dense tensor as safetensors stores it.
 
 use std::fmt;
-use std::ops::Range;
 
 use bytes::Bytes;
 use half::{bf16, f16};
@@ -28,8 +27,8 @@ impl Tensor {
         Ok(Self { dtype: dtype_of(T::TYPE), shape: shape.to_vec(), data })
     }
 
-    /// Rounds `values` to `float_type`.
-    pub(crate) fn rounded(shape: &[usize], values: &[f32], float_type: FloatType) -> Result<Self> {
+    /// As [`Tensor::new`], with the values rounded to `float_type`.
+    pub fn rounded(shape: &[usize], values: &[f32], float_type: FloatType) -> Result<Self> {
         fn narrow<T: Element>(shape: &[usize], values: &[f32]) -> Result<Tensor> {
             let mut narrowed = memory::zeroed::<T>(values.len(), "a dense tensor")?;
             <T as Convert>::narrow(values, &mut narrowed);
@@ -58,7 +57,8 @@ impl Tensor {
     }
 
     /// The rows and columns of a matrix.
-    pub fn matrix_shape(&self) -> Result<(usize, usize)> {
+    #[cfg(feature = "encode")]
+    pub(crate) fn matrix_shape(&self) -> Result<(usize, usize)> {
         match self.shape[..] {
             [rows, columns] => Ok((rows, columns)),
             _ => Err(error!(InvalidInput, "the shape is {:?}, but a matrix is needed", self.shape)),
@@ -66,7 +66,8 @@ impl Tensor {
     }
 
     /// A range along the first axis, sharing the data.
-    pub fn slice_rows(&self, rows: Range<usize>) -> Result<Self> {
+    #[cfg(feature = "encode")]
+    pub(crate) fn slice_rows(&self, rows: std::ops::Range<usize>) -> Result<Self> {
         let count = self.shape.first().copied().unwrap_or(0);
         ensure!(
             rows.start <= rows.end && rows.end <= count && count > 0 && self.data.len().is_multiple_of(count),

@@ -9,6 +9,9 @@ use bytes::Bytes;
 use safetensors::{SafeTensorError, SafeTensors};
 
 use super::Tensor;
+use super::packed_file::{VERSION_KEY, layer_name};
+use super::record::MAGIC;
+use super::writer::PLAIN_KEY;
 use crate::error::{ensure, error};
 use crate::{Error, Result};
 
@@ -64,7 +67,14 @@ impl TensorFile {
 
     /// Whether this is a file for [`PackedFile`](super::PackedFile).
     pub fn is_packed(&self) -> bool {
-        self.metadata.contains_key(super::packed_file::VERSION_KEY)
+        let is_record =
+            |(name, tensor): (&String, &Tensor)| layer_name(name, tensor).is_some() && tensor.data.starts_with(MAGIC);
+        self.metadata.contains_key(VERSION_KEY) || self.tensors.iter().any(is_record)
+    }
+
+    /// Whether [`FileWriter`](super::FileWriter) wrote this file.
+    pub fn is_from_watersic(&self) -> bool {
+        [VERSION_KEY, PLAIN_KEY].iter().any(|&key| self.metadata.contains_key(key))
     }
 
     /// Whether there is a tensor of this name.

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::path::Path;
 
 use safetensors::Dtype;
-use serde_json::{Map, json};
+use serde_json::json;
 
 use super::packed_file::{CHECKSUMS_KEY, LAYER_SUFFIX, VERSION_KEY, checksum, layer_name};
 use super::tensor::dtype_of;
@@ -14,6 +14,8 @@ use crate::error::ensure;
 use crate::{Error, FloatType, Result};
 
 const METADATA: &str = "__metadata__";
+/// Marks an ordinary file as ours, and so as one that a later run may replace.
+pub(super) const PLAIN_KEY: &str = "watersic.plain";
 
 /// Collects layers and tensors, and saves them as one safetensors file.
 ///
@@ -98,30 +100,30 @@ impl FileWriter {
         let checksums =
             self.entries.iter().map(|(name, entry)| Ok(format!("{:08x}", checksum(name, &entry.tensor()?))));
         let checksums = checksums.collect::<Result<Vec<_>>>()?.join(",");
-        self.save(path.as_ref(), json!({"format": "pt", VERSION_KEY: VERSION.to_string(), CHECKSUMS_KEY: checksums}))
+        self.save(path.as_ref(), &[(VERSION_KEY, &VERSION.to_string()), (CHECKSUMS_KEY, &checksums)])
     }
 
     /// Saves an ordinary safetensors file, in the same way.
     pub fn save_plain(&self, path: impl AsRef<Path>) -> Result<()> {
-        self.save(path.as_ref(), json!({"format": "pt"}))
+        self.save(path.as_ref(), &[(PLAIN_KEY, "1")])
     }
 
-    /// The safetensors crate writes metadata in hash order, which differs from run to run.
-    fn save(&self, path: &Path, metadata: serde_json::Value) -> Result<()> {
+    /// The safetensors crate writes metadata in hash order, which differs from run to run, and the order of a
+    /// `serde_json` map depends on that crate's features. So the header is put together here.
+    fn save(&self, path: &Path, metadata: &[(&str, &str)]) -> Result<()> {
         // Wide types first, so that every tensor is aligned.
         let mut entries: Vec<_> = self.entries.iter().collect();
         entries.sort_by_key(|(_, entry)| Reverse(entry.describe().0.bitsize()));
-        let mut header = Map::from_iter([(METADATA.into(), metadata)]);
-        let mut offset = 0;
+        let metadata: String =
+            metadata.iter().map(|(key, value)| format!(",{}:{}", json!(key), json!(value))).collect();
+        let (mut header, mut start) = (format!(r#"{{"{METADATA}":{{"format":"pt"{metadata}}}"#), 0);
         for &(name, entry) in &entries {
             let (dtype, shape, bytes) = entry.describe();
-            header.insert(
-                name.clone(),
-                json!({"dtype": dtype, "shape": shape, "data_offsets": [offset, offset + bytes]}),
-            );
-            offset += bytes;
+            let (name, shape, end) = (json!(name), json!(shape), start + bytes);
+            header += &format!(r#",{name}:{{"dtype":"{dtype}","shape":{shape},"data_offsets":[{start},{end}]}}"#);
+            start = end;
         }
-        let mut header = serde_json::Value::Object(header).to_string().into_bytes();
+        let mut header = (header + "}").into_bytes();
         header.resize(header.len().next_multiple_of(8), b' ');
         atomic::write(path, |file| {
             let mut put = |bytes: &[u8]| file.write_all(bytes).map_err(|cause| Error::io(path, cause));

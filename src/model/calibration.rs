@@ -100,8 +100,13 @@ impl Source {
             Self::Sampled { samples, context, seed, opening } => (*samples, *context, *seed, opening),
         };
         let architecture = &model.architecture;
-        let is_small = model.tensors().map(|(_, bytes, _)| bytes).sum::<usize>() <= SAMPLING_BYTES;
-        let network = if is_small { Network::resident(model)? } else { Network::streamed(model)? };
+        // Streaming loads every block again for each token, which a GGUF file would spend days on.
+        let bytes = model.tensors().map(|(_, bytes, _)| bytes).sum::<usize>();
+        if model.is_slow_to_load() {
+            memory::ensure_room(bytes as u64, "sampling from a GGUF file, which a calibration file would avoid,")?;
+        }
+        let is_resident = model.is_slow_to_load() || bytes <= SAMPLING_BYTES;
+        let network = if is_resident { Network::resident(model)? } else { Network::streamed(model)? };
         let per_sequence = context * Session::bytes_per_token(architecture) + 4 * architecture.vocabulary;
         let batch = samples.div_ceil(samples.div_ceil((SAMPLING_BYTES / per_sequence).max(1)));
         memory::ensure_room((batch * per_sequence) as u64, "sampling calibration text")?;

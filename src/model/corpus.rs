@@ -6,12 +6,15 @@ use serde_json::Value;
 
 use super::tokenizer::Tokenizer;
 use super::{Checkpoint, Event, text};
-use crate::Result;
 use crate::error::{ensure, error};
+use crate::{Result, cpu, memory};
 
 const MOST_TOKENS: usize = 1 << 24;
 /// The tokens just before a cut in the text may differ from those of the whole text.
 const MARGIN_TOKENS: usize = 256;
+
+/// What the tokenizer holds for each byte of text, at worst.
+const TOKENIZER_BYTES: u64 = 128;
 
 /// How much text is wanted.
 #[derive(Clone, Copy, Debug)]
@@ -21,7 +24,7 @@ pub(super) struct Extent {
 }
 
 impl Extent {
-    /// Checks the sizes, and shortens the context to what the model was trained on.
+    /// Checks the sizes and the model, and shortens the context to what the model was trained on.
     pub fn fitted(self, model: &Checkpoint, notify: &mut dyn FnMut(Event)) -> Result<Self> {
         let Self { samples, context } = self;
         ensure!(
@@ -34,7 +37,15 @@ impl Extent {
         if context > most {
             notify(Event::Warning(format!("the context is cut from {context} to the model's {most} positions")));
         }
-        Ok(Self { samples, context: context.min(most) })
+        if let Some(name) = model.unused_tensor() {
+            notify(Event::Warning(format!("config.json leaves tensors such as `{name}` unused")));
+        }
+        let (context, architecture) = (context.min(most), &model.architecture);
+        // Each running sequence holds its gate, up and their product, or their like in attention.
+        let widest = architecture.intermediate.max(architecture.heads.query_width()).max(architecture.hidden);
+        let running = 12 * (samples.min(cpu::threads()) * context) as u64 * widest as u64;
+        memory::ensure_room(running, &format!("a context of {context} tokens"))?;
+        Ok(Self { samples, context })
     }
 
     pub fn tokens(self) -> usize {
@@ -61,6 +72,8 @@ pub(super) fn windows(
     let opening = tokenizer.opening()?;
     let length = extent.context.saturating_sub(opening.len()).max(1);
     let tokens = first_tokens(&text, extent.samples * length, &tokenizer)?;
+    // A chat template may have written the opening itself.
+    let tokens = tokens.strip_prefix(&opening[..]).unwrap_or(&tokens);
     let windows = tokens.chunks(length).take(extent.samples).map(|chunk| [&opening, chunk].concat());
     let windows: Vec<_> = windows.filter(|window| window.len() > 1).collect();
     ensure!(!windows.is_empty(), InvalidInput, "{} holds fewer than two tokens", path.display());
@@ -79,6 +92,7 @@ pub(super) fn count(windows: &[Vec<u32>]) -> usize {
 fn first_tokens(text: &str, wanted: usize, tokenizer: &Tokenizer) -> Result<Vec<u32>> {
     let mut bytes = 5 * (wanted + MARGIN_TOKENS);
     loop {
+        memory::ensure_room(TOKENIZER_BYTES * bytes.min(text.len()) as u64, &format!("tokenizing {wanted} tokens"))?;
         let tokens = tokenizer.encode(&text[..text.floor_char_boundary(bytes)])?;
         if bytes >= text.len() || tokens.len() >= wanted + MARGIN_TOKENS {
             return Ok(tokens);
@@ -114,7 +128,10 @@ fn document(record: &Value, tokenizer: &Tokenizer) -> Result<String> {
     }
     let Some(messages) = record["messages"].as_array() else {
         let keys: Vec<_> = record.as_object().into_iter().flat_map(|object| object.keys()).take(12).collect();
-        return Err(error!(InvalidInput, "there is no `text`, `content` or `messages` among the keys {keys:?}"));
+        return Err(error!(
+            InvalidInput,
+            "there is no string `text` or `content`, nor a list `messages`, among the keys {keys:?}"
+        ));
     };
     tokenizer
         .chat(messages, false)?

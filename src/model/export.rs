@@ -107,7 +107,7 @@ impl DequantizeOptions {
 #[non_exhaustive]
 pub struct DequantizeReport {
     /// How many layers were expanded.
-    pub layers: usize,
+    pub layer_count: usize,
     /// The size of the whole output folder.
     pub file_bytes: u64,
 }
@@ -142,5 +142,5 @@ pub fn dequantize(
             _ => writer.add_tensor(name, reader.tensor(name)?),
         })
     })?;
-    Ok(DequantizeReport { layers: model.tensors().filter(|&(.., is_packed)| is_packed).count(), file_bytes })
+    Ok(DequantizeReport { layer_count: model.tensors().filter(|&(.., is_packed)| is_packed).count(), file_bytes })
 }

@@ -94,7 +94,7 @@ impl GenerateOptions {
     }
 
     /// Goes on past the model's end tokens, for measuring speed.
-    pub fn ignore_end(self, ignores_end: bool) -> Self {
+    pub fn ignore_eos(self, ignores_end: bool) -> Self {
         Self { ignores_end, ..self }
     }
 }
@@ -121,9 +121,9 @@ pub struct Generation {
     /// The whole answer.
     pub text: String,
     /// The prompt's tokens, with those of the template.
-    pub prompt_tokens: Vec<u32>,
+    pub prompt_token_ids: Vec<u32>,
     /// The answer's tokens, without the end token.
-    pub tokens: Vec<u32>,
+    pub token_ids: Vec<u32>,
     /// Why it ended.
     pub stop_reason: StopReason,
     /// The speed of reading the prompt.
@@ -229,7 +229,14 @@ impl Model {
         };
         let tokens_per_second = (steps > 0).then(|| f64::from(steps) / started.elapsed().as_secs_f64());
         let prompt_tokens_per_second = prompt_tokens.len() as f64 / prompt_seconds;
-        Ok(Generation { text, prompt_tokens, tokens, stop_reason, prompt_tokens_per_second, tokens_per_second })
+        Ok(Generation {
+            text,
+            prompt_token_ids: prompt_tokens,
+            token_ids: tokens,
+            stop_reason,
+            prompt_tokens_per_second,
+            tokens_per_second,
+        })
     }
 
     fn filters(&self, options: &GenerateOptions) -> Result<Filters> {

@@ -36,6 +36,12 @@ impl Staging {
                 InvalidInput,
                 "the output {shown} holds other files: name a new or empty folder"
             );
+            let is_current = std::env::current_dir().is_ok_and(|current| current == output);
+            ensure!(
+                !is_current,
+                InvalidInput,
+                "the output is the current folder, which would be replaced: name one inside it"
+            );
             ensure!(
                 !is_mount_point(&output, parent),
                 InvalidInput,
@@ -67,11 +73,20 @@ impl Staging {
         let _ = fs::remove_dir_all(&result);
         fs::create_dir(&result).map_err(|cause| Error::io(&result, cause))?;
         let filled = fill(&result).inspect_err(|_| drop(fs::remove_dir_all(&result)))?;
+        if let Ok(existing) = fs::metadata(&self.output) {
+            fs::set_permissions(&result, existing.permissions()).map_err(|cause| Error::io(&result, cause))?;
+        }
         // This removes only an empty folder, which not every system can rename over.
         let _ = fs::remove_dir(&self.output);
         fs::rename(&result, &self.output).map_err(|cause| Error::io(&self.output, cause))?;
         // The result is complete, whether or not its scaffolding can be removed.
-        let _ = fs::remove_dir_all(&self.folder);
+        // What a user has put there stays, and so does the folder.
+        for entry in fs::read_dir(&self.folder).into_iter().flatten().flatten() {
+            let name = entry.file_name().to_string_lossy().into_owned();
+            if name.rsplit_once('-').is_some_and(|(_, key)| key.len() == 16 && u64::from_str_radix(key, 16).is_ok()) {
+                let _ = fs::remove_dir_all(entry.path());
+            }
+        }
         Ok(filled)
     }
 }

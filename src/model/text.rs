@@ -48,6 +48,13 @@ pub(super) fn decode(bytes: &[u8], is_whole: bool) -> Result<String> {
         return Err(error!(InvalidInput, "this is {what}"));
     }
     let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or_else(|| (guess_encoding(bytes), 0));
+    // Western text is mostly ASCII. Cyrillic, Greek and East Asian code pages are not, and would decode to nonsense.
+    let is_western = || bytes.iter().filter(|byte| !byte.is_ascii()).count() <= bytes.len() / 4 + 8;
+    ensure!(
+        encoding != WINDOWS_1252 || is_western(),
+        InvalidInput,
+        "this is not UTF-8, UTF-16 or Windows-1252: save it as UTF-8"
+    );
     let (decoded, has_errors) = encoding.decode_without_bom_handling(&bytes[mark..]);
     // The cut through a large file can split a line, and a character.
     let text = if is_whole { &decoded[..] } else { decoded.rsplit_once('\n').map_or(&decoded[..], |(lines, _)| lines) };

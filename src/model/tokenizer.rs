@@ -1,5 +1,6 @@
 //! A model's tokenizer and chat template.
 
+use jiff::Timestamp;
 use minijinja::syntax::SyntaxConfig;
 use minijinja::{Environment, ErrorKind};
 use serde_json::{Value, json};
@@ -97,7 +98,9 @@ impl Tokenizer {
             }
         }
         let failed = |cause| -> Error { error!(InvalidInput, "the chat template failed ({cause})") };
-        render(template, &variables).map(Some).map_err(failed)
+        // Calibration text must come out the same when a run is resumed on another day.
+        let now = if opens_answer { Timestamp::now() } else { Timestamp::constant(1_721_952_000, 0) };
+        render(template, &variables, now).map(Some).map_err(failed)
     }
 }
 
@@ -131,12 +134,16 @@ impl Decoder<'_> {
 }
 
 /// Renders with the settings and extensions that transformers gives Jinja.
-fn render(template: &str, variables: &Value) -> Result<String, minijinja::Error> {
+fn render(template: &str, variables: &Value, now: Timestamp) -> Result<String, minijinja::Error> {
     let mut environment = Environment::new();
     environment.set_syntax(SyntaxConfig::builder().trim_blocks(true).lstrip_blocks(true).build()?);
     environment.set_unknown_method_callback(minijinja_contrib::pycompat::unknown_method_callback);
     environment.add_function("raise_exception", |message: String| {
         Err::<String, _>(minijinja::Error::new(ErrorKind::InvalidOperation, message))
+    });
+    environment.add_function("strftime_now", move |format: String| {
+        jiff::fmt::strtime::format(format, now)
+            .map_err(|cause| minijinja::Error::new(ErrorKind::InvalidOperation, cause.to_string()))
     });
     // The `generation` block only marks the answer, for training.
     let mut template = template.to_owned();
@@ -159,5 +166,16 @@ fn to_jinja(value: &Value) -> minijinja::Value {
             let entries = entries.iter().map(|(key, value)| (key.clone(), to_jinja(value)));
             entries.collect::<std::collections::BTreeMap<_, _>>().into()
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn templates_can_ask_for_the_date() {
+        let text = render("{{ strftime_now('%d %b %Y') }}", &json!({}), Timestamp::constant(1_721_952_000, 0));
+        assert_eq!(text.unwrap(), "26 Jul 2024");
     }
 }

@@ -88,6 +88,8 @@ fn bad_input_is_named_and_nothing_is_written() {
     let before = fs::read(folder.path().join("in")).unwrap();
     assert_mentions(fail("quantize in -o ./in"), &["also an input"]);
     assert_eq!(fs::read(folder.path().join("in")).unwrap(), before);
+    fs::write(folder.path().join("bad"), "someone's notes").unwrap();
+    assert_mentions(fail("quantize in -o bad"), &["did not write it"]);
     assert_mentions(fail("quantize in -o ."), &["is a folder"]);
     assert_mentions(fail("quantize in --bits 9 -o out"), &["from 1 to 8"]);
     assert_mentions(fail("inspect in"), &["not a packed file"]);
@@ -104,11 +106,12 @@ fn bad_input_is_named_and_nothing_is_written() {
 #[test]
 fn a_write_that_runs_out_of_room_keeps_the_old_file() {
     let folder = folder();
-    fs::write(folder.path().join("out"), "old").unwrap();
+    let old = fs::read(folder.path().join("x")).unwrap();
+    fs::write(folder.path().join("out"), &old).unwrap();
     let script = "trap '' XFSZ; ulimit -f 4; exec \"$0\" quantize in -o out";
     let mut limited = Command::new("sh");
     limited.current_dir(&folder).args(["-c", script, env!("CARGO_BIN_EXE_watersic")]);
     assert_mentions(fails(&mut limited), &["out", "too large"]);
-    assert_eq!(fs::read(folder.path().join("out")).unwrap(), b"old");
+    assert_eq!(fs::read(folder.path().join("out")).unwrap(), old);
     assert_eq!(listing(&folder), ["in", "out", "x"]);
 }

@@ -71,7 +71,10 @@ fn accumulators_stream_and_merge() {
     let first = covariance_of(&x[..150 * 1000], 150).to_matrix().unwrap();
     let mut merged = Covariance::from_matrix(150, &first).unwrap();
     assert_mentions(merged.add(&x).unwrap_err(), &["number of tokens"]);
-    merged = merged.with_tokens(1000);
+    for absurd in [0, u64::MAX] {
+        assert_mentions(merged.clone().with_tokens(absurd).unwrap_err(), &["tokens", &absurd.to_string()]);
+    }
+    merged = merged.with_tokens(1000).unwrap();
     merged.add(&x[150 * 1000..150 * 1001]).unwrap();
     merged.merge(&covariance_of(&x[150 * 1001..], 150)).unwrap();
     assert_eq!(merged.tokens(), Some(5000));
@@ -177,7 +180,7 @@ fn bad_values_and_sizes_are_named() {
     weights[3 * K + 4] = f32::NAN;
     assert_mentions(encode(&weights, &covariance, &Options::new(4.0)).unwrap_err(), &["NaN", "row 3, column 4"]);
     x[2 * K + 1] = f32::INFINITY;
-    assert_mentions(covariance.add(&x).unwrap_err(), &["inf", "row 1026, column 1"]);
+    assert_mentions(covariance.add(&x).unwrap_err(), &["inf", "row 1026 of all those added, column 1"]);
     assert_eq!(covariance.tokens(), Some(1024));
     assert_mentions(Covariance::from_matrix(2, &[1.0, 0.0, f64::NAN, 1.0]).unwrap_err(), &["row 1, column 0"]);
     assert_mentions(Covariance::from_matrix(3, &[1.0; 4]).unwrap_err(), &["4 values", "3 x 3"]);

@@ -45,6 +45,16 @@ fn golden_files_of_version_1_decode_to_their_weights() {
 }
 
 #[test]
+fn a_file_saved_again_by_another_tool_opens() {
+    let (original, file) = (fs::read(golden("layers.safetensors")).unwrap(), tempfile::NamedTempFile::new().unwrap());
+    let tensors = safetensors::SafeTensors::deserialize(&original).unwrap().tensors();
+    fs::write(&file, safetensors::serialize(tensors, None).unwrap()).unwrap();
+    let [again, packed] = [file.path(), &golden("layers.safetensors")].map(|path| PackedFile::open(path).unwrap());
+    assert_eq!(again.layer("int").unwrap(), packed.layer("int").unwrap());
+    assert_eq!(again.bias("int").unwrap().unwrap().len(), 70);
+}
+
+#[test]
 fn slices_hold_exactly_their_part_of_the_weights() {
     let layer = random_layer(2, Codebook::Trellis, 200, 90, &EVERY_WIDTH);
     let weights = layer.dequantize().unwrap();

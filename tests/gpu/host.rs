@@ -103,7 +103,10 @@ pub fn wrong_arguments_are_named() {
     let rig = Rig::new(&layer());
     let (x, mut y, mut small) = (rig.unwritten::<f32>(K), rig.unwritten::<f32>(N), rig.unwritten::<u8>(100));
     assert_mentions(rig.layer.matmul(&rig.stream, &x, None, &mut y, &mut small).unwrap_err(), &["workspace", "100"]);
-    assert_mentions(rig.layer.matmul(&rig.stream, &x, Some(&x), &mut y, &mut small).unwrap_err(), &["bias", "1500"]);
+    assert_mentions(
+        rig.layer.matmul(&rig.stream, &x, Some(&x.as_view()), &mut y, &mut small).unwrap_err(),
+        &["bias", "1500"],
+    );
     assert_mentions(rig.layer.dequantize(&rig.stream, &mut y).unwrap_err(), &["200 x 1500"]);
     for (address, word) in [(0, "null"), (0x1002, "aligned")] {
         // SAFETY: the pointer is refused before anything is launched.

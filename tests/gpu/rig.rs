@@ -38,7 +38,9 @@ impl Rig {
         let (stream, tokens) = (&self.stream, x.len() / self.layer.in_features());
         let (x, bias) = (stream.clone_htod(x).unwrap(), bias.map(|bias| stream.clone_htod(bias).unwrap()));
         let mut y = self.unwritten::<Y>(tokens * self.layer.out_features());
-        self.layer.matmul(stream, &x, bias.as_ref(), &mut y, &mut self.workspace(tokens)).unwrap();
+        self.layer
+            .matmul(stream, &x, bias.as_ref().map(CudaSlice::as_view).as_ref(), &mut y, &mut self.workspace(tokens))
+            .unwrap();
         self.download(&y)
     }
 

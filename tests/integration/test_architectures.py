@@ -66,7 +66,7 @@ def load(folder: Path, **options: Any) -> Any:
 
 def logits_error(model: Path, reference: Any, scratch: Path) -> float:
     """The largest relative error of any token's logits."""
-    tokens = watersic("logits", model, "--prompt", TEXT, "-o", scratch / "logits")["tokens"]
+    tokens = watersic("logits", model, "--prompt", TEXT, "-o", scratch / "logits")["token_ids"]
     with torch.no_grad():
         expected = reference(torch.tensor([tokens])).logits[0]
     error = load_file(scratch / "logits")["logits"] - expected
@@ -135,6 +135,6 @@ def test_smollm2_answers_alike_in_transformers_once_dequantized(smollm2: Path, t
     messages = [{"role": "user", "content": question}]
     tokenizer = AutoTokenizer.from_pretrained(restored)
     inputs = tokenizer.apply_chat_template(messages, add_generation_prompt=True, return_tensors="pt", return_dict=True)
-    assert inputs["input_ids"][0].tolist() == answer["prompt_tokens"]
-    output = load(restored).generate(**inputs, do_sample=False, max_new_tokens=8)[0, len(answer["prompt_tokens"]) :]
+    assert inputs["input_ids"][0].tolist() == answer["prompt_token_ids"]
+    output = load(restored).generate(**inputs, do_sample=False, max_new_tokens=8)[0, len(answer["prompt_token_ids"]) :]
     assert tokenizer.decode(output, skip_special_tokens=True) == answer["text"]

@@ -191,3 +191,18 @@ def test_the_pool_has_torchs_thread_count_and_all_of_its_cores(threads):
 def test_the_example_runs():
     output = subprocess.check_output([sys.executable, ROOT / "examples/quantize_with_hooks.py"], text=True)
     assert 0 < float(output.split()[-1]) < 0.1
+
+
+def test_autocast_and_assignment_work_as_for_a_dense_layer(module):
+    x = torch.randn(2, module.in_features)
+    with torch.autocast("cpu", torch.bfloat16):
+        assert module(x).dtype == torch.bfloat16
+    empty = Linear(module.layer, module.bias, device="meta")
+    empty.load_state_dict(module.state_dict(), assign=True)
+    assert torch.equal(empty(x), module(x))
+
+
+def test_a_bias_on_the_meta_device_is_refused(module):
+    module.bias = torch.nn.Parameter(module.bias.to("meta"))
+    with pytest.raises(RuntimeError, match="meta device"):
+        module(torch.randn(2, module.in_features))

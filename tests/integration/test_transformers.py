@@ -11,7 +11,7 @@ import torch
 from safetensors.torch import load_file, save_file
 from samples import TEXT, edited
 from support import ROOT, flip_a_bit
-from transformers import AutoConfig, AutoModel, AutoModelForCausalLM, AutoTokenizer
+from transformers import AutoConfig, AutoModel, AutoModelForCausalLM, AutoModelForSequenceClassification, AutoTokenizer
 from transformers.distributed import DistributedConfig
 from transformers.integrations.accelerate import compute_module_sizes
 
@@ -189,3 +189,13 @@ def test_a_missing_layer_is_never_made_up(mixed_model, tmp_path):
     save_file(tensors, edited(mixed_model, tmp_path) / file.name)
     with pytest.raises(ValueError, match=r"no packed layer `model\.layers\.1\.mlp\.down_proj`"):
         load(tmp_path)
+
+
+def test_a_new_head_can_be_added(tied_model):
+    model = AutoModelForSequenceClassification.from_pretrained(tied_model, dtype=torch.float32, pad_token_id=0)
+    assert isinstance(model.model.layers[0].mlp.up_proj, Linear) and model(TOKENS).logits.isfinite().all()
+
+
+def test_a_missing_bias_is_never_made_up(tied_model):
+    with pytest.raises(ValueError, match=r"needs `.*_proj.bias`"):
+        load(tied_model, attention_bias=True)

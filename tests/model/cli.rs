@@ -35,7 +35,7 @@ fn quantize_inspect_evaluate_generate_and_dequantize() {
     assert!(answer["tokens_per_second"].as_f64().unwrap() > 0.0 && answer["stop_reason"] == "max_tokens");
 
     assert_eq!(report("dequantize out/q -o back --dtype bf16")["layers"], 15);
-    assert_eq!(report("logits back --prompt the -o logits")["tokens"], serde_json::json!([BOS, 259]));
+    assert_eq!(report("logits back --prompt the -o logits")["token_ids"], serde_json::json!([BOS, 259]));
     assert_mentions(fails(&mut workspace.command("inspect back")), &["no packed layers"]);
     assert_mentions(
         fails(&mut workspace.command("quantize dense/model.safetensors --samples 2 -o x")),
@@ -108,4 +108,39 @@ fn analyze_takes_a_model() {
     let distortion = |curve: &str| layer["curves"][curve][3]["distortion"].as_f64().unwrap();
     assert!(layer["name"] == "model.layers.1.mlp.up_proj" && distortion("waterfilling") < distortion("trellis"));
     assert_mentions(fails(&mut workspace.command(&format!("{line} nothing"))), &["no linear layer"]);
+}
+
+#[test]
+fn nothing_of_the_users_is_overwritten() {
+    let workspace = Tiny::new("llama").save_as(watersic::FloatType::F32, 2);
+    let before = contents(&workspace.at("dense"));
+    for name in ["config.json", "model.safetensors"] {
+        assert_mentions(
+            fails(&mut workspace.command(&format!("logits dense --prompt a -o dense/{name}"))),
+            &["another name"],
+        );
+    }
+    assert_eq!(contents(&workspace.at("dense")), before);
+
+    std::fs::create_dir(workspace.at("q.partial")).unwrap();
+    ["watersic.lock", "notes"]
+        .iter()
+        .for_each(|name| std::fs::write(workspace.at("q.partial").join(name), "").unwrap());
+    succeeds(&mut workspace.command(&format!("{QUANTIZE} -o q")));
+    assert!(workspace.at("q.partial/notes").exists());
+}
+
+#[test]
+fn unused_tensors_are_reported_and_oversized_text_is_refused() {
+    let workspace = Tiny::new("llama").with(serde_json::json!({"num_hidden_layers": 1})).save();
+    let (_, warnings) = succeeds(&mut workspace.command("eval dense --text text --samples 1"));
+    assert_mentions(warnings, &["model.layers.1.", "unused"]);
+
+    if cfg!(target_os = "linux") {
+        std::fs::write(workspace.at("long"), "the cat ".repeat(4 << 20)).unwrap();
+        let script = "ulimit -v 2000000; exec \"$0\" eval dense --text long --samples 100000 --context 80 --threads 2";
+        let mut capped = std::process::Command::new("sh");
+        capped.current_dir(workspace.at("")).args(["-c", script, env!("CARGO_BIN_EXE_watersic")]);
+        assert_mentions(fails(&mut capped), &["tokenizing", "GB"]);
+    }
 }

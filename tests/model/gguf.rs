@@ -152,6 +152,7 @@ fn each_kind_of_tokenizer_splits_text_by_its_own_rule() {
         ("tokenizer.ggml.bos_token_id", Value::U32(1)),
     ];
     assert_eq!(tokens(&sentence_piece, "abc ab!?"), [1, 9, 8, 3, 7, 2, 0]);
+    assert_eq!(tokens(&sentence_piece, "c<s>a"), [1, 3, 6, 1, 9]);
 }
 
 #[test]

@@ -25,7 +25,10 @@ fn every_family_runs_as_its_dequantized_checkpoint_does() {
         assert!(divergence > 0.0 && divergence < 0.03, "{family}: {divergence}");
 
         let options = DequantizeOptions::new().float_type(FloatType::F32);
-        assert_eq!(dequantize(&workspace.open("q"), workspace.at("back"), &options).unwrap().layers, 7 * BLOCKS + 1);
+        assert_eq!(
+            dequantize(&workspace.open("q"), workspace.at("back"), &options).unwrap().layer_count,
+            7 * BLOCKS + 1
+        );
         assert!(!workspace.open("back").is_packed());
         assert_eq!(workspace.json("back/config.json"), workspace.json("dense/config.json"));
         assert!(relative_error(&workspace.logits("q"), &workspace.logits("back")) < 2e-3, "{family}");

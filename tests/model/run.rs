@@ -34,11 +34,11 @@ fn the_cache_gives_what_a_whole_pass_gives() {
     let window = json!({"sliding_window": 9, "max_position_embeddings": 1000});
     for (family, repeats) in [("llama", 1), ("mistral", 2), ("qwen2", 1), ("qwen3", 17)] {
         let model = Tiny::new(family).with(window.clone()).save().model("dense");
-        let options = GenerateOptions::new().temperature(0.0).max_tokens(100).ignore_end(true);
+        let options = GenerateOptions::new().temperature(0.0).max_tokens(100).ignore_eos(true);
         let answer = model.generate(&PROMPT.repeat(repeats), &options, |_| ControlFlow::Continue(())).unwrap();
-        assert_eq!((answer.tokens.len(), answer.stop_reason), (100, StopReason::MaxTokens));
-        let logits = model.logits(&[&answer.prompt_tokens[..], &answer.tokens].concat()).unwrap();
-        for (row, &token) in logits.chunks(VOCABULARY).skip(answer.prompt_tokens.len() - 1).zip(&answer.tokens) {
+        assert_eq!((answer.token_ids.len(), answer.stop_reason), (100, StopReason::MaxTokens));
+        let logits = model.logits(&[&answer.prompt_token_ids[..], &answer.token_ids].concat()).unwrap();
+        for (row, &token) in logits.chunks(VOCABULARY).skip(answer.prompt_token_ids.len() - 1).zip(&answer.token_ids) {
             assert!(row[argmax(row) as usize] - row[token as usize] < 1e-4, "{family}");
         }
     }
@@ -93,7 +93,7 @@ fn a_reference_with_another_vocabulary_is_refused() {
 fn the_prompt_goes_through_the_chat_template() {
     let workspace = Tiny::new("llama").save();
     let prompt = |options: GenerateOptions| {
-        generate(&workspace.model("dense"), &options.max_tokens(1)).map(|answer| answer.prompt_tokens)
+        generate(&workspace.model("dense"), &options.max_tokens(1)).map(|answer| answer.prompt_token_ids)
     };
     let tokens = |text: String| workspace.model("dense").tokenize(&text).unwrap();
     assert_eq!(prompt(GenerateOptions::new().system("Hi")).unwrap(), tokens(format!("[SYSTEM]Hi[USER]{PROMPT}>")));
@@ -112,15 +112,18 @@ fn the_prompt_goes_through_the_chat_template() {
 #[test]
 fn the_stream_is_the_text_of_the_tokens() {
     let (model, mut streamed) = (Tiny::new("llama").save().model("dense"), String::new());
-    let options = GenerateOptions::new().temperature(5.0).top_k(0).top_p(1.0).ignore_end(true);
+    let options = GenerateOptions::new().temperature(5.0).top_k(0).top_p(1.0).ignore_eos(true);
     let on_text = |piece: &str| {
         streamed += piece;
         ControlFlow::Continue(())
     };
     let answer = model.generate("a", &options, on_text).unwrap();
-    assert_eq!((answer.stop_reason, answer.prompt_tokens.len() + answer.tokens.len()), (StopReason::ContextFull, 257));
+    assert_eq!(
+        (answer.stop_reason, answer.prompt_token_ids.len() + answer.token_ids.len()),
+        (StopReason::ContextFull, 257)
+    );
     let pieces = pieces();
-    let bytes = answer.tokens.iter().flat_map(|&token| match token {
+    let bytes = answer.token_ids.iter().flat_map(|&token| match token {
         0..256 => vec![token as u8],
         BOS | EOS => Vec::new(),
         _ => pieces.get(token as usize).cloned().unwrap_or_default().into_bytes(),
@@ -134,7 +137,7 @@ fn the_stream_is_the_text_of_the_tokens() {
 fn seeds_settings_and_end_tokens_are_honoured() {
     let workspace = Tiny::new("llama").save();
     let (model, short) = (workspace.model("dense"), GenerateOptions::new().max_tokens(12));
-    let tokens = |options: GenerateOptions| generate(&model, &options.ignore_end(true)).unwrap().tokens;
+    let tokens = |options: GenerateOptions| generate(&model, &options.ignore_eos(true)).unwrap().token_ids;
     let greedy = tokens(short.clone().temperature(0.0));
     assert_eq!(tokens(short.clone().seed(1)), tokens(short.clone().seed(1)));
     assert_ne!(tokens(short.clone().seed(1)), tokens(short.clone().seed(2)));
@@ -145,7 +148,7 @@ fn seeds_settings_and_end_tokens_are_honoured() {
     fs::write(workspace.at("dense/generation_config.json"), settings.to_string()).unwrap();
     let answer = generate(&workspace.model("dense"), &short).unwrap();
     let expected = greedy.iter().copied().take_while(|&token| token != greedy[5]).collect();
-    assert_eq!((answer.tokens, answer.stop_reason), (expected, StopReason::EndToken));
+    assert_eq!((answer.token_ids, answer.stop_reason), (expected, StopReason::EndToken));
 }
 
 #[test]

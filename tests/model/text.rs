@@ -63,6 +63,7 @@ fn what_is_not_usable_text_is_named() {
         ("packed", b"\x1f\x8b\x08\0", &["gzip"]),
         ("table", b"PAR1\x15\x04", &["Parquet"]),
         ("binary", b"\0\0\0\0\x01\x02", &["zero bytes"]),
+        ("cyrillic", &b"\xcf\xf0\xe8\xe2\xe5\xf2 ".repeat(9), &["save it as UTF-8"]),
         ("damaged", b"caf\xc3\xa9 caf\xc3\xa9\nca\xff", &["line 2", "UTF-8"]),
         ("cut.jsonl", b"{\"text\": \"a\"}\n{\"text\": \"b", &["JSON Lines", "line 2"]),
         ("keys.jsonl", b"{\"text\": \"a\"}\n{\"body\": \"b\"}", &["record 2", "`text`", "body"]),

@@ -20,7 +20,7 @@ pub struct Args {
     #[arg(long, default_value = "14336x4096", value_parser = parse_shape)]
     shape: [usize; 2],
     /// Stored bits per weight, from 1 to 8
-    #[arg(long, default_value_t = 4.0, value_parser = crate::layers::parse_bits)]
+    #[arg(long, default_value_t = 4.0, value_parser = crate::args::parse_bits)]
     bits: f64,
     /// Tokens in one call
     #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..))]
@@ -67,7 +67,7 @@ struct Report {
 pub fn run(args: &Args, output: Output) -> Result<()> {
     let ([n, k], tokens, bytes) = (args.shape, args.tokens as usize, (args.working_set as usize) << 20);
     let layer = typical_layer(n, k, args.bits, args.codebook)?;
-    let timing = match args.device.device {
+    let timing = match args.device.device()? {
         Device::Cpu => on_cpu(&layer, &args.device, tokens, bytes)?,
         Device::Cuda(ordinal) => on_gpu(&layer, ordinal, tokens, bytes)?,
     };
@@ -121,7 +121,7 @@ fn on_gpu(layer: &PackedLayer, ordinal: usize, tokens: usize, bytes: usize) -> R
         reads.push(rotation.read(bytes)?);
         calls.push(rotation.pass(tokens)?);
     }
-    let (kernel, read_gb_per_second) = (rotation.layer().plan(tokens)?.to_string(), bytes as f64 / median(reads) / 1e9);
+    let (kernel, read_gb_per_second) = (rotation.layer().plan(tokens)?.kernel(), bytes as f64 / median(reads) / 1e9);
     Ok(Timing { kernel, threads: None, seconds: median(calls), read_gb_per_second })
 }
 

@@ -7,9 +7,10 @@ use anyhow::{Result, ensure};
 use watersic::model::{self, Checkpoint, DequantizeOptions, QuantizeOptions, QuantizeReport};
 use watersic::{Codebook, FloatType};
 
+use crate::args::{Dtype, parse_bits};
 use crate::calibration::CalibrationArgs;
 use crate::events;
-use crate::layers::{self, Dtype, parse_bits};
+use crate::layers;
 use crate::output::{self, Output};
 
 #[derive(clap::Args)]
@@ -67,6 +68,7 @@ pub fn quantize(args: &QuantizeArgs, output: Output) -> Result<()> {
         );
         return layers::quantize(args, output);
     }
+    ensure!(!args.no_measure, "--no-measure is for a file of layers: a model is measured by `watersic eval`");
     let options = QuantizeOptions::new(args.bits).codebook(args.codebook).calibration(args.calibration.calibration());
     let options = args.head_bits.into_iter().fold(options, QuantizeOptions::head_bits);
     let options =
@@ -104,6 +106,6 @@ pub fn dequantize(args: &DequantizeArgs, output: Output) -> Result<()> {
     let options = float_type.into_iter().fold(DequantizeOptions::new(), DequantizeOptions::float_type);
     let report = model::dequantize(&Checkpoint::open(&args.input)?, &args.output, &options)?;
     output.report(&report, || {
-        format!("wrote {}: {} layers, {}", args.output.display(), report.layers, output::size(report.file_bytes))
+        format!("wrote {}: {} layers, {}", args.output.display(), report.layer_count, output::size(report.file_bytes))
     })
 }

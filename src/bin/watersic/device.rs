@@ -1,6 +1,6 @@
 //! `--device` and `--kernel`.
 
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 use watersic::PackedLayer;
 use watersic::cpu::{CpuLayer, Kernel};
 
@@ -14,7 +14,7 @@ pub enum Device {
 pub struct DeviceArgs {
     /// cpu, cuda or cuda:INDEX
     #[arg(long, default_value = "cpu", value_parser = parse_device)]
-    pub device: Device,
+    device: Device,
     /// The CPU kernel: avx512, avx2, portable or reference [default: the fastest that runs here]
     #[arg(long)]
     pub kernel: Option<Kernel>,
@@ -30,6 +30,11 @@ fn parse_device(text: &str) -> Result<Device, String> {
 }
 
 impl DeviceArgs {
+    pub fn device(&self) -> Result<Device> {
+        ensure!(matches!(self.device, Device::Cpu) || self.kernel.is_none(), "--kernel is for the CPU, not for a GPU");
+        Ok(self.device)
+    }
+
     /// The product, and the name of the kernel that made it.
     pub fn matmul(&self, layer: &PackedLayer, x: &[f32], bias: Option<&[f32]>) -> Result<(Vec<f32>, String)> {
         let mut y = Vec::new();
@@ -38,7 +43,7 @@ impl DeviceArgs {
             bail!("`y` needs {:.2} GB of memory, which the system refused", 4e-9 * outputs as f64);
         }
         y.resize(outputs, 0.0);
-        match self.device {
+        match self.device()? {
             Device::Cpu => {
                 let layer =
                     self.kernel.map_or_else(|| CpuLayer::new(layer), |kernel| CpuLayer::with_kernel(layer, kernel))?;
@@ -59,11 +64,11 @@ fn on_gpu(ordinal: usize, layer: &PackedLayer, x: &[f32], bias: Option<&[f32]>, 
         let (x, bias) = (stream.clone_htod(x)?, bias.map(|bias| stream.clone_htod(bias)).transpose()?);
         let (mut product, mut workspace) =
             (stream.alloc_zeros::<f32>(y.len())?, stream.alloc_zeros(plan.workspace_bytes())?);
-        layer.matmul(&stream, &x, bias.as_ref(), &mut product, &mut workspace)?;
+        layer.matmul(&stream, &x, bias.as_ref().map(|bias| bias.as_view()).as_ref(), &mut product, &mut workspace)?;
         stream.memcpy_dtoh(&product, y)?;
         stream.synchronize()?;
     }
-    Ok(format!("cuda {}", plan.kernel()))
+    Ok(plan.kernel())
 }
 
 #[cfg(not(feature = "cuda"))]

@@ -7,8 +7,8 @@ use serde_json::json;
 use watersic::format::{FileWriter, Tensor};
 use watersic::model::{Checkpoint, EvalOptions, Model, evaluate};
 
+use crate::args::ensure_writable;
 use crate::events;
-use crate::layers::ensure_writable;
 use crate::output::Output;
 
 #[derive(clap::Args)]
@@ -68,7 +68,7 @@ pub fn logits(args: &LogitsArgs, output: Output) -> Result<()> {
     let (shape, mut writer) = ([tokens.len(), model.vocabulary_size()], FileWriter::new());
     writer.add_tensor("logits", Tensor::new(&shape, &model.logits(&tokens)?)?)?;
     writer.save_plain(&args.output)?;
-    output.report(&json!({"tokens": tokens, "shape": shape}), || {
+    output.report(&json!({"token_ids": tokens, "shape": shape}), || {
         format!("wrote {}: logits {shape:?}", args.output.display())
     })
 }

@@ -49,7 +49,7 @@ impl Args {
         let options = self.temperature.into_iter().fold(options, GenerateOptions::temperature);
         let options = self.top_k.into_iter().fold(options, GenerateOptions::top_k);
         let options = self.top_p.into_iter().fold(options, GenerateOptions::top_p);
-        self.system.iter().fold(options, GenerateOptions::system).ignore_end(self.ignore_eos)
+        self.system.iter().fold(options, GenerateOptions::system).ignore_eos(self.ignore_eos)
     }
 }
 
@@ -72,8 +72,8 @@ pub fn run(args: &Args, output: Output) -> Result<()> {
             StopReason::ContextFull => "; the model's context is full",
             _ => "",
         };
-        let (read, prompt_speed) = (generation.prompt_tokens.len(), generation.prompt_tokens_per_second);
-        let count = generation.tokens.len();
+        let (read, prompt_speed) = (generation.prompt_token_ids.len(), generation.prompt_tokens_per_second);
+        let count = generation.token_ids.len();
         output::notice(format_args!(
             "{count} tokens{speed}, after a prompt of {read} at {prompt_speed:.0} tokens/s{cut}"
         ));

@@ -4,14 +4,14 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::time::Instant;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, bail};
 use serde::Serialize;
 use serde_json::json;
 use watersic::encode::{self, LayerFile, Options, Report};
 use watersic::format::{FileWriter, PackedFile, Tensor, TensorFile};
-use watersic::half::{bf16, f16};
-use watersic::{Element, FloatType, PackedLayer};
+use watersic::{FloatType, PackedLayer};
 
+use crate::args::{Dtype, ensure_writable};
 use crate::convert::QuantizeArgs;
 use crate::device::DeviceArgs;
 use crate::output::{self, Output};
@@ -34,27 +34,6 @@ pub struct MatmulArgs {
     dtype: Dtype,
     #[command(flatten)]
     device: DeviceArgs,
-}
-
-#[derive(Clone, Copy, clap::ValueEnum)]
-pub enum Dtype {
-    F32,
-    F16,
-    Bf16,
-}
-
-impl From<Dtype> for FloatType {
-    fn from(dtype: Dtype) -> Self {
-        match dtype {
-            Dtype::F32 => Self::F32,
-            Dtype::F16 => Self::F16,
-            Dtype::Bf16 => Self::BF16,
-        }
-    }
-}
-
-pub fn parse_bits(text: &str) -> Result<f64, String> {
-    text.parse().ok().filter(|bits| (1.0..=8.0).contains(bits)).ok_or_else(|| "give a number from 1 to 8".into())
 }
 
 #[derive(Serialize)]
@@ -163,7 +142,7 @@ pub fn dequantize(input: &Path, target: &Path, float_type: FloatType, output: Ou
     }
     writer.save_plain(target)?;
     let (layers, file_bytes) = (file.layer_names().count(), fs::metadata(target)?.len());
-    output.report(&json!({"layers": layers, "file_bytes": file_bytes}), || {
+    output.report(&json!({"layer_count": layers, "file_bytes": file_bytes}), || {
         format!("wrote {}: {layers} layers, {}", target.display(), output::size(file_bytes))
     })
 }
@@ -171,8 +150,7 @@ pub fn dequantize(input: &Path, target: &Path, float_type: FloatType, output: Ou
 pub fn matmul(args: &MatmulArgs, output: Output) -> Result<()> {
     let file = PackedFile::open(&args.packed)?;
     let layer = file.layer(&args.layer)?;
-    let bias = format!("{}.bias", args.layer);
-    let bias = file.tensor_names().any(|name| name == bias).then(|| file.tensor(&bias)?.to_f32()).transpose()?;
+    let bias = file.bias(&args.layer)?;
     ensure_writable(&args.output, &[&args.packed, &args.input])?;
 
     let x = TensorFile::open(&args.input)?.tensor("x")?;
@@ -182,31 +160,10 @@ pub fn matmul(args: &MatmulArgs, output: Output) -> Result<()> {
     };
     let (y, kernel) = args.device.matmul(&layer, &x.to_f32().context("`x`")?, bias.as_deref())?;
     let shape = [leading, &[n]].concat();
-    fn rounded<T: Element>(shape: &[usize], values: &[f32], round: fn(f32) -> T) -> watersic::Result<Tensor> {
-        Tensor::new(shape, &values.iter().map(|&value| round(value)).collect::<Vec<T>>())
-    }
-    let y = match args.dtype {
-        Dtype::F32 => Tensor::new(&shape, &y)?,
-        Dtype::F16 => rounded(&shape, &y, f16::from_f32)?,
-        Dtype::Bf16 => rounded(&shape, &y, bf16::from_f32)?,
-    };
     let mut writer = FileWriter::new();
-    writer.add_tensor("y", y)?;
+    writer.add_tensor("y", Tensor::rounded(&shape, &y, args.dtype.into())?)?;
     writer.save_plain(&args.output)?;
     output.report(&json!({"kernel": kernel, "shape": shape}), || {
         format!("wrote {}: y {shape:?}, by the {kernel} kernel", args.output.display())
     })
-}
-
-/// Refuses, before the work is done, an output that would destroy an input or could not be written.
-pub fn ensure_writable(output: &Path, inputs: &[&Path]) -> Result<()> {
-    let shown = output.display();
-    ensure!(!output.is_dir(), "the output {shown} is a folder: name a file");
-    let folder = output.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
-    ensure!(folder.is_dir(), "the output {shown} is in a folder that does not exist");
-    if let Ok(existing) = fs::canonicalize(output) {
-        let is_input = inputs.iter().any(|input| fs::canonicalize(input).is_ok_and(|input| input == existing));
-        ensure!(!is_input, "the output {shown} is also an input: choose another name");
-    }
-    Ok(())
 }

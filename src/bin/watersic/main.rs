@@ -1,6 +1,7 @@
-//! The `watersic` command: argument parsing and printing.
+//! The `watersic` command.
 
 mod analyze;
+mod args;
 mod bench;
 mod calibration;
 mod convert;
@@ -28,7 +29,7 @@ struct Cli {
     /// Print the report as JSON
     #[arg(long, global = true)]
     json: bool,
-    /// Threads to use [default: every CPU]
+    /// Threads to use [default: WATERSIC_THREADS, or every CPU]
     #[arg(long, global = true, value_parser = clap::value_parser!(u16).range(1..=1024))]
     threads: Option<u16>,
 }
@@ -68,10 +69,8 @@ fn main() -> ExitCode {
 }
 
 fn run(cli: Cli) -> Result<()> {
-    if let Some(threads) = cli.threads.map(usize::from) {
-        watersic::cpu::set_threads(threads);
-        rayon::ThreadPoolBuilder::new().num_threads(threads).build_global()?;
-    }
+    watersic::cpu::set_threads(cli.threads.map_or(0, usize::from));
+    rayon::ThreadPoolBuilder::new().num_threads(watersic::cpu::threads()).build_global()?;
     let output = Output { json: cli.json };
     match cli.command {
         Command::Quantize(args) => convert::quantize(&args, output),

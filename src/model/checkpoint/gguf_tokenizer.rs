@@ -23,6 +23,8 @@ const TEKKEN_WORDS: &str = concat!(
     r"\p{N}| ?[^\s\p{L}\p{N}]+[\r\n/]*|\s*[\r\n]+|\s+(?!\S)|\s+",
 );
 /// llama.cpp's token types.
+const END_PIECES: [&str; 6] = ["<|eot_id|>", "<|eom_id|>", "<|end_of_text|>", "<|im_end|>", "<|endoftext|>", "<|end|>"];
+
 const NORMAL: u64 = 1;
 const UNKNOWN: u64 = 2;
 const CONTROL: u64 = 3;
@@ -68,7 +70,14 @@ pub fn files(file: &Gguf) -> Result<BTreeMap<String, Vec<u8>>> {
     {
         settings.extend(vocabulary.special(role).map(|(_, piece)| (key.into(), piece.into())));
     }
-    let ends: Vec<u32> = ["eos", "eot", "eom"].iter().filter_map(|role| Some(vocabulary.special(role)?.0)).collect();
+    let mut ends: Vec<u32> =
+        ["eos", "eot", "eom"].iter().filter_map(|role| Some(vocabulary.special(role)?.0)).collect();
+    // Many files name only one end token, so llama.cpp also knows them by their text.
+    for (id, piece) in (0..).zip(&vocabulary.pieces) {
+        if END_PIECES.contains(piece) && !ends.contains(&id) {
+            ends.push(id);
+        }
+    }
     let generation = json!({
         "bos_token_id": vocabulary.special("bos").map(|(id, _)| id), "eos_token_id": (!ends.is_empty()).then_some(ends),
     });
@@ -176,11 +185,11 @@ impl Vocabulary<'_> {
         merges.sort_by(|a, b| b.0.total_cmp(&a.0));
         let adds_space = self.metadata.flag("tokenizer.ggml.add_space_prefix")?.unwrap_or(true);
         let unknown = (0..self.pieces.len()).find(|&id| self.kind(id) == UNKNOWN).map(|id| self.pieces[id]);
+        // A normalizer, unlike Metaspace, also adds the space after each special token, as SentencePiece models expect.
+        let prefix = adds_space.then(|| json!({"type": "Prepend", "prepend": "▁"}));
+        let spaces = json!({"type": "Replace", "pattern": {"String": " "}, "content": "▁"});
         Ok(json!({
-            "pre_tokenizer": {
-                "type": "Metaspace", "replacement": "▁", "split": false,
-                "prepend_scheme": if adds_space { "first" } else { "never" },
-            },
+            "normalizer": {"type": "Sequence", "normalizers": prefix.into_iter().chain([spaces]).collect::<Vec<_>>()},
             "decoder": {"type": "Sequence", "decoders": [
                 {"type": "Replace", "pattern": {"String": "▁"}, "content": " "},
                 {"type": "ByteFallback"},

@@ -5,7 +5,7 @@ mod gguf;
 mod gguf_tokenizer;
 mod hub;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -88,6 +88,7 @@ impl Checkpoint {
     }
 
     /// Whether `path` is for [`Checkpoint::open`], as anything is but a file of another kind than GGUF.
+    #[doc(hidden)]
     pub fn is_model_path(path: impl AsRef<Path>) -> bool {
         let path = path.as_ref();
         path.is_dir() || !path.exists() || gguf::is_gguf(path)
@@ -148,6 +149,19 @@ impl Checkpoint {
             }
         }
         Ok(())
+    }
+
+    /// A tensor of a block that the config gives no use, if there is one.
+    pub(super) fn unused_tensor(&self) -> Option<&str> {
+        let dense = self.architecture.dense_tensors().into_iter().map(|(name, _)| name);
+        let used: BTreeSet<String> = dense.chain(self.layer_names().map(|name| weight(&name))).collect();
+        let mut names = self.entries.keys().map(String::as_str);
+        names.find(|name| name.starts_with("model.layers.") && !name.ends_with("inv_freq") && !used.contains(*name))
+    }
+
+    /// Whether loading a block decodes its tensors, and so costs far more than mapping them.
+    pub(super) fn is_slow_to_load(&self) -> bool {
+        self.gguf.is_some()
     }
 
     fn entry(&self, name: &str) -> Result<&Entry> {

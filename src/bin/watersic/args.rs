@@ -1,0 +1,54 @@
+//! Arguments that several commands take.
+
+use std::fs;
+use std::path::Path;
+
+use anyhow::{Result, ensure};
+use watersic::FloatType;
+use watersic::format::TensorFile;
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+pub enum Dtype {
+    F32,
+    F16,
+    Bf16,
+}
+
+impl From<Dtype> for FloatType {
+    fn from(dtype: Dtype) -> Self {
+        match dtype {
+            Dtype::F32 => Self::F32,
+            Dtype::F16 => Self::F16,
+            Dtype::Bf16 => Self::BF16,
+        }
+    }
+}
+
+pub fn parse_bits(text: &str) -> Result<f64, String> {
+    text.parse().ok().filter(|bits| (1.0..=8.0).contains(bits)).ok_or_else(|| "give a number from 1 to 8".into())
+}
+
+/// Refuses, before the work is done, an output that could not be written, or that would destroy anything but an
+/// earlier output.
+pub fn ensure_writable(output: &Path, inputs: &[&Path]) -> Result<()> {
+    let shown = output.display();
+    ensure!(!output.is_dir(), "the output {shown} is a folder: name a file");
+    let folder = output.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    ensure!(folder.is_dir(), "the output {shown} is in a folder that does not exist");
+    if let Ok(existing) = fs::canonicalize(output) {
+        let is_input = inputs.iter().any(|input| fs::canonicalize(input).is_ok_and(|input| input == existing));
+        ensure!(!is_input, "the output {shown} is also an input: choose another name");
+        let is_earlier_output = TensorFile::open(output).is_ok_and(|file| file.is_from_watersic());
+        let is_empty = fs::metadata(output).is_ok_and(|file| file.len() == 0);
+        ensure!(
+            is_earlier_output || is_empty,
+            "the output {shown} exists, and watersic did not write it: choose another name"
+        );
+    }
+    let in_model = output.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"model"));
+    ensure!(
+        !(in_model && folder.join("model.safetensors.index.json").exists()),
+        "the output {shown} would take the place of a model's weights: choose another name"
+    );
+    Ok(())
+}
