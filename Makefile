@@ -77,12 +77,13 @@ sim:
 
 test: lint lint-python test-sim test-rust kernel-report test-capi test-python
 
+# The release profile lets these share build scripts and macros with the tests.
 lint: $(VENV)/.ready
 	cargo fmt --all --check
-	WATERSIC_CUDA_ARCHS= cargo clippy --workspace --all-targets --features cuda,capi -- -D warnings
-	cargo clippy --no-default-features -- -D warnings
-	cargo clippy --no-default-features --features encode -- -D warnings
-	WATERSIC_CUDA_ARCHS= RUSTDOCFLAGS="-D warnings" cargo doc --no-deps --features cuda,capi
+	WATERSIC_CUDA_ARCHS= cargo clippy $(CARGO_TEST_FLAGS) --workspace --all-targets -- -D warnings
+	cargo clippy --release --no-default-features -- -D warnings
+	cargo clippy --release --no-default-features --features encode -- -D warnings
+	WATERSIC_CUDA_ARCHS= RUSTDOCFLAGS="-D warnings" cargo doc $(CARGO_TEST_FLAGS) --no-deps
 
 test-sim: $(VENV)/.ready
 	cargo test --release -p gpu-sim

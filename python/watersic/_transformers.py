@@ -44,11 +44,16 @@ class WaterSICQuantizer(HfQuantizer):
             raise ValueError("transformers cannot shard packed layers: use `device_map`, or vLLM's tensor parallelism")
         layers, stored_names = _read(checkpoint_files)
         tied = {*model.all_tied_weights_keys, *model.all_tied_weights_keys.values()}
-        base = model.base_model
+        dense = set(self.quantization_config.dense_modules)
         for name, module in list(model.named_modules()):
             # A base model, such as AutoModel makes, has the checkpoint's modules without their prefix.
             names = (name, f"{model.base_model_prefix}.{name}")
             stored = next((candidate for candidate in names if candidate in layers), None)
+            # A head for another task, such as classification, is no part of the checkpoint.
+            is_new_head = model.base_model is not model and name.split(".")[0] not in (
+                "lm_head",
+                model.base_model_prefix,
+            )
             if stored is not None:
                 if f"{name}.weight" in tied:
                     raise ValueError(f"`{stored}` is packed, so it cannot be tied: set `tie_word_embeddings` to false")
@@ -56,10 +61,8 @@ class WaterSICQuantizer(HfQuantizer):
                 if getattr(module, "bias", None) is not None and f"{stored}.bias" not in stored_names:
                     raise ValueError(f"the model needs `{stored}.bias`, and the checkpoint has none")
                 model.set_submodule(name, _replacement(stored, module, layers[stored]))
-            elif isinstance(module, torch.nn.Linear) and set(names).isdisjoint(self.quantization_config.dense_modules):
-                # A new head, as for classification, is no part of the checkpoint.
-                if base is model or name == "lm_head" or name.startswith(f"{model.base_model_prefix}."):
-                    raise ValueError(f"the checkpoint has no packed layer `{name}`, nor does `dense_modules` list it")
+            elif isinstance(module, torch.nn.Linear) and not is_new_head and dense.isdisjoint(names):
+                raise ValueError(f"the checkpoint has no packed layer `{name}`, and `dense_modules` does not list it")
         taken = {f"^{re.escape(name)}\\.weight$" for name in layers}
         model._keys_to_ignore_on_load_unexpected = {*(model._keys_to_ignore_on_load_unexpected or ()), *taken}
         self._shapes = {name: parameter.shape for name, parameter in model.named_parameters()}
