@@ -15,6 +15,8 @@ const LEAST_CODE_SHARE: f64 = 0.4;
 const KEEPS_QUIET_CHANNELS: f64 = 3.0;
 /// The error of a column that is coded again, as a multiple of the Gaussian optimum: it must not clip.
 const UNCLIPPED_PENALTY: f64 = 1.3;
+/// From this many channels up, a few of them are a negligible share of the rate.
+const LARGE_LAYER: usize = 2048;
 
 /// The bits that a layer can spend on codes and on further copies of channels.
 pub(crate) struct Budget {
@@ -71,25 +73,61 @@ pub(crate) fn allocate(costs: &[f64], energies: &[f64], budget: &Budget, codeboo
         (costs[position] > 0.0).then(|| ((costs[position] * gain(to)).to_bits(), Reverse(position), to))
     };
 
-    let mut widths: Vec<usize> = (costs.iter().zip(energies))
-        .map(|(&cost, &energy)| if cost > 0.0 { least_width(energy, budget) } else { 0 })
-        .collect();
-    let mut spent: u64 = widths.iter().map(|&width| budget.price(width)).sum();
-    let mut steps: BinaryHeap<_> =
-        (0..widths.len()).filter_map(|position| best_step(position, widths[position])).collect();
-    while let Some((_, Reverse(position), to)) = steps.pop() {
-        let price = budget.price(to) - budget.price(widths[position]);
-        if spent + price <= budget.bits {
-            spent += price;
-            widths[position] = to;
-            steps.extend(best_step(position, to));
+    let fill = |mut widths: Vec<usize>| {
+        let mut spent: u64 = widths.iter().map(|&width| budget.price(width)).sum();
+        let mut steps: BinaryHeap<_> =
+            (0..widths.len()).filter_map(|position| best_step(position, widths[position])).collect();
+        while let Some((_, Reverse(position), to)) = steps.pop() {
+            let price = budget.price(to) - budget.price(widths[position]);
+            if spent + price <= budget.bits {
+                spent += price;
+                widths[position] = to;
+                steps.extend(best_step(position, to));
+            }
         }
+        widths
+    };
+
+    let least = |(&cost, &energy): (&f64, &f64)| if cost > 0.0 { least_width(energy, budget) } else { 0 };
+    let mut floors: Vec<usize> = costs.iter().zip(energies).map(least).collect();
+    let mut widths = fill(floors.clone());
+    if widths.len() >= LARGE_LAYER {
+        promote_stragglers(&mut widths, &mut floors);
+        widths = fill(floors);
     }
     widths
+}
+
+/// Kernels pay for each width in a layer, with a padded group and a restart of their pipeline. So a width that only a
+/// few channels have joins the next one up, where that takes at most 0.002 bit per weight. Their floors are raised.
+fn promote_stragglers(widths: &mut [usize], floors: &mut [usize]) {
+    for width in 1..MAX_WIDTH {
+        let Some(next) = (width + 1..=MAX_WIDTH).find(|next| widths.contains(next)) else { return };
+        let members: Vec<usize> = (0..widths.len()).filter(|&position| widths[position] == width).collect();
+        if 512 * members.len() * (next - width) <= widths.len() {
+            members.into_iter().for_each(|position| (widths[position], floors[position]) = (next, next));
+        }
+    }
 }
 
 /// What a channel gets whatever it is worth, given its energy as a multiple of the water level.
 fn least_width(energy: f64, budget: &Budget) -> usize {
     let wanted = if energy < 0.1 { 2 } else { usize::from(energy < 4.0) };
     if budget.target >= KEEPS_QUIET_CHANNELS { wanted.min(budget.mean_width() as usize) } else { 0 }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_few_outliers_share_one_width_within_the_budget() {
+        let (k, budget) = (4096, Budget::new(4.0, 4096, 4096));
+        let mut costs = vec![1.0; k];
+        costs[..3].copy_from_slice(&[25.0, 100.0, 400.0]);
+        let widths = allocate(&costs, &vec![f64::MAX; k], &budget, Codebook::Trellis);
+        assert_eq!(widths[..3], [8, 8, 8]);
+        let spent: u64 = widths.iter().map(|&width| budget.price(width)).sum();
+        assert!(spent <= budget.bits && spent + budget.bits_per_plane > budget.bits);
+    }
 }

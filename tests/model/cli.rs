@@ -34,7 +34,7 @@ fn quantize_inspect_evaluate_generate_and_dequantize() {
     assert_mentions(speed, &["20 tokens", "tokens/s"]);
     assert!(answer["tokens_per_second"].as_f64().unwrap() > 0.0 && answer["stop_reason"] == "max_tokens");
 
-    assert_eq!(report("dequantize out/q -o back --dtype bf16")["layers"], 15);
+    assert_eq!(report("dequantize out/q -o back --dtype bf16")["layer_count"], 15);
     assert_eq!(report("logits back --prompt the -o logits")["token_ids"], serde_json::json!([BOS, 259]));
     assert_mentions(fails(&mut workspace.command("inspect back")), &["no packed layers"]);
     assert_mentions(
