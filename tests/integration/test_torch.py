@@ -114,7 +114,7 @@ def test_the_weights_follow_the_module(module):
     assert_works(module.share_memory())
     assert module.to("meta").resident_bytes == 0
     assert module(torch.empty(2, K, device="meta")).shape == (2, N)
-    with pytest.raises(RuntimeError, match="the layer is on the meta device"):
+    with pytest.raises(RuntimeError, match="the layer or its bias is on the meta device"):
         module(torch.empty(2, K))
     module.to_empty(device="cpu").bias.data.copy_(bias)
     assert_works(module)
