@@ -7,8 +7,6 @@ use bytes::Bytes;
 use faer::linalg::matmul::matmul;
 use faer::reborrow::ReborrowMut;
 use faer::{Accum, MatRef, Par};
-use half::f16;
-use half::slice::HalfFloatSliceExt;
 
 use super::{ops, parallel};
 use crate::format::Tensor;
@@ -62,7 +60,7 @@ impl Dense {
             buffer.resize(count.max(buffer.len()), 0.0);
             match self.kind {
                 FloatType::BF16 => ops::widen_bf16(stored.as_chunks().0, &mut buffer[..count]),
-                _ => bytemuck::cast_slice::<_, f16>(stored).convert_to_f32_slice(&mut buffer[..count]),
+                _ => ops::widen_f16(stored.as_chunks().0, &mut buffer[..count]),
             }
             reader(&buffer[..count])
         })

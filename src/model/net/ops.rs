@@ -155,9 +155,33 @@ pub fn widen_bf16(source: &[[u8; 2]], target: &mut [f32]) {
     }
 }
 
+/// `half` makes a call for every eight values, which costs more than multiplying by them.
+#[multiversion(targets("x86_64+avx512f+avx512bw+avx512dq+avx512vl", "x86_64+avx2"))]
+pub fn widen_f16(source: &[[u8; 2]], target: &mut [f32]) {
+    const BIAS: u32 = (127 - 15) << 23;
+    const LEAST_NORMAL: u32 = BIAS + (1 << 23);
+    for (value, &bytes) in target.iter_mut().zip(source) {
+        let bits = u32::from(u16::from_le_bytes(bytes));
+        let moved = (bits & 0x7fff) << 13;
+        let subnormal = (f32::from_bits(moved + LEAST_NORMAL) - f32::from_bits(LEAST_NORMAL)).to_bits();
+        let normal = moved + if moved >= 31 << 23 { 2 * BIAS } else { BIAS };
+        *value = f32::from_bits((bits & 0x8000) << 16 | if moved < 1 << 23 { subnormal } else { normal });
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn every_f16_is_widened_exactly() {
+        let (stored, mut values) = ((0..=u16::MAX).map(u16::to_le_bytes).collect::<Vec<_>>(), vec![0.0; 1 << 16]);
+        widen_f16(&stored, &mut values);
+        for (bytes, value) in stored.into_iter().zip(values) {
+            let expected = half::f16::from_le_bytes(bytes).to_f32();
+            assert!(value.to_bits() == expected.to_bits() || value.is_nan() && expected.is_nan(), "{expected}");
+        }
+    }
 
     #[test]
     fn exp_is_accurate_over_its_range() {
