@@ -63,12 +63,13 @@ cli:
 # The model calibrates on its own text, and is scored on this project's manual, so no data set is needed.
 $(DEMO)/config.json: | cli gguf
 	@echo "The source is SmolLM2-135M-Instruct as a Q4_1 file: it is already quantized, and KL is measured from it."
+	@echo "The result keeps its embedding in F16, and so is larger than that file."
 	$(WATERSIC) quantize $(GGUF) --bits 4 --samples 16 --context 256 -o $(DEMO)
 
 demo: cli gguf
 	rm -rf $(DEMO)
 	$(MAKE) --no-print-directory $(DEMO)/config.json
-	$(WATERSIC) eval $(DEMO) --reference $(GGUF) --text docs/encoder.md --samples 4 --context 256
+	$(WATERSIC) eval $(DEMO) --reference $(GGUF) --text docs/encoder.md --samples 2
 	$(WATERSIC) generate $(DEMO) --prompt "What is the capital of France, and what is it known for?" --temperature 0
 
 sim:
