@@ -83,7 +83,6 @@ lint: $(VENV)/.ready
 	cargo fmt --all --check
 	WATERSIC_CUDA_ARCHS= cargo clippy $(CARGO_TEST_FLAGS) --workspace --all-targets -- -D warnings
 	cargo clippy --release --no-default-features -- -D warnings
-	cargo clippy --release --no-default-features --features encode -- -D warnings
 	WATERSIC_CUDA_ARCHS= RUSTDOCFLAGS="-D warnings" cargo doc $(CARGO_TEST_FLAGS) --no-deps
 
 test-sim: $(VENV)/.ready
