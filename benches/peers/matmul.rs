@@ -8,7 +8,7 @@ use watersic::cpu::{self, Kernel};
 
 use crate::ggml::Ggml;
 
-const ROUNDS: usize = 7;
+const ROUNDS: usize = 15;
 /// Lets one side's threads fall asleep before the other side starts.
 const PAUSE: Duration = Duration::from_millis(25);
 

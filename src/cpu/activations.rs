@@ -1,6 +1,8 @@
 //! The prologue: gathers a token's channels, applies the alphas and converts each block to fixed point.
 
-use super::layout::{BLOCK_COLUMNS, Gather, Layout, Packing, Segment};
+use std::ops::Range;
+
+use super::layout::{BLOCK_COLUMNS, Layout, Packing, Segment};
 use super::simd::{Job, Simd};
 
 /// The panel kernel may add a decoded weight to an activation in 16 bits.
@@ -21,10 +23,11 @@ pub(super) struct Quantized {
     pub scale: f32,
 }
 
-/// Prepares one token of a call.
+/// Prepares some blocks of one token.
 pub(super) struct Prologue<'a> {
     pub layout: &'a Layout,
     pub token: &'a [f32],
+    pub blocks: Range<usize>,
     /// How many tokens are multiplied together.
     pub tokens: usize,
     /// Takes each block's result.
@@ -35,11 +38,11 @@ impl Job for Prologue<'_> {
     #[inline(always)]
     fn run<S: Simd>(self, _: S) {
         // As in a dense product, a NaN or an infinity spoils the whole token, even in a channel without codes.
-        let poison = if largest_magnitude(self.token).is_finite() { 1.0 } else { f32::NAN };
+        let poison = if self.blocks.start > 0 || largest_magnitude(self.token).is_finite() { 1.0 } else { f32::NAN };
         for Segment { packing, blocks, .. } in &self.layout.segments {
-            for block in blocks.clone() {
-                let direct = self.tokens <= S::DIRECT_LIMIT;
-                let mut quantized = quantize::<S>(self.token, &self.layout.gathers[block], packing, direct);
+            for block in blocks.start.max(self.blocks.start)..blocks.end.min(self.blocks.end) {
+                let values = self.layout.gathers[block].apply(self.token);
+                let mut quantized = quantize::<S>(&values, packing, self.tokens <= S::DIRECT_LIMIT);
                 quantized.scale *= poison;
                 (self.emit)(block, &quantized);
             }
@@ -58,18 +61,13 @@ fn largest_magnitude(values: &[f32]) -> f32 {
 }
 
 #[inline(always)]
-fn quantize<S: Simd>(token: &[f32], gather: &Gather, packing: &Packing, direct: bool) -> Quantized {
-    let mut values = [0.0; BLOCK_COLUMNS];
-    let last = token.len() - 1;
-    for column in 0..BLOCK_COLUMNS {
-        values[column] = token[(gather.channels[column] as usize).min(last)] * gather.alphas[column];
-    }
+fn quantize<S: Simd>(values: &[f32; BLOCK_COLUMNS], packing: &Packing, direct: bool) -> Quantized {
     let half_digit = 1 << (S::DIGIT_BITS - 1);
     let range =
         if direct { ((half_digit - 1) << S::DIGIT_BITS) + half_digit - 1 } else { i32::from(i16::MAX) - WEIGHT_ROOM };
     // Sums may wrap on the way, as long as the true one fits.
     let range = range.min(i32::MAX / (BLOCK_COLUMNS as i32 * (packing.offset() + 1))) as f32;
-    let largest = largest_magnitude(&values).max(range * f32::MIN_POSITIVE);
+    let largest = largest_magnitude(values).max(range * f32::MIN_POSITIVE);
     let factor = range / largest;
 
     // Adding 1.5·2^23 rounds to an integer in the low mantissa bits; a saturating cast would not vectorise.
@@ -99,6 +97,6 @@ fn quantize<S: Simd>(token: &[f32], gather: &Gather, packing: &Packing, direct: 
         }
         bytemuck::cast(slots)
     };
-    let start = sum.wrapping_mul(-packing.offset()) / packing.gain();
+    let start = sum.wrapping_mul(-packing.offset()) >> packing.gain().ilog2();
     Quantized { values, start, cross, scale: largest / range * packing.gain() as f32 }
 }

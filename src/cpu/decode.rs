@@ -4,7 +4,9 @@
 //! shared by many weights. Unused bits hold junk until a mask or a repeating table removes it. Every loop and
 //! branch here is on constants, and disappears.
 
-use super::layout::{Field, MAX_SLOTS, Packing};
+use std::marker::PhantomData;
+
+use super::layout::{Field, Packing};
 use super::simd::Simd;
 use super::tables::Tables;
 use crate::Codebook;
@@ -43,28 +45,128 @@ macro_rules! with_code {
 }
 pub(super) use with_code;
 
-/// Registers of fields of one size. Slot `r + count·p` is in place `p` of register `r`.
-#[derive(Clone, Copy)]
-struct Fields<S: Simd> {
-    registers: [S::Vector; MAX_SLOTS],
-    count: usize,
-    bits: usize,
+/// A loop that is always written out, so that all that depends on its counter is constant.
+macro_rules! unroll {
+    ($counter:ident in [$($each:literal),*] below $end:expr => $body:block) => {$(
+        if const { $each < $end } {
+            let $counter: usize = $each;
+            $body
+        }
+    )*};
+}
+pub(super) use unroll;
+
+/// One row vector of a group.
+///
+/// Each slot is decoded on its own, and the compiler shares the steps that slots have in common. So a caller
+/// chooses, by its order, how many values are alive at once.
+pub(super) struct Row<'a, S: Simd, C> {
+    simd: S,
+    group: &'a [S::Vector],
+    row: usize,
+    /// The first register, which for the trellis holds the path's fields.
+    paths: Fields<S>,
+    /// The derived bit of each of those, in the place of the path bit.
+    derived: Fields<S>,
+    code: PhantomData<C>,
 }
 
-impl<S: Simd> Fields<S> {
+impl<'a, S: Simd, C: Code> Row<'a, S, C> {
     #[inline(always)]
-    fn load<C: Code>(simd: S, group: &[S::Vector], field: Field, row: usize) -> Self {
-        let count = field.bits * C::PACKING.slots / 8;
-        let mut registers = [simd.splat(0); MAX_SLOTS];
-        for index in 0..count {
-            registers[index] = group[(field.first_register + index) * S::ROWS + row];
+    pub fn new(simd: S, group: &'a [S::Vector], row: usize) -> Self {
+        let derived = if const { C::PACKING.path.bits > 0 } { Self::derive(simd, group, row) } else { simd.splat(0) };
+        let bits = C::PACKING.path.bits;
+        Self {
+            simd,
+            group,
+            row,
+            paths: Fields { vector: group[row], bits },
+            derived: Fields { vector: derived, bits },
+            code: PhantomData,
         }
-        Self { registers, count, bits: field.bits }
     }
 
-    /// The derived bit of each path field, in the place of the path bit.
+    /// A slot's weights as unsigned bytes: the fine ones and, for a packing that [`Packing::is_wide`], the coarse.
     #[inline(always)]
-    fn derive<C: Code>(simd: S, group: &[S::Vector], row: usize) -> Self {
+    pub fn bytes(&self, slot: usize) -> [S::Vector; 2] {
+        if const { C::PACKING.is_wide() } {
+            self.wide_trellis(slot)
+        } else if const { C::PACKING.path.bits > 0 } {
+            [self.narrow_trellis(slot); 2]
+        } else {
+            [self.integers(slot); 2]
+        }
+    }
+
+    /// A slot's weights in 16 bits: columns 0 and 2, then columns 1 and 3.
+    #[inline(always)]
+    pub fn words(&self, slot: usize) -> [S::Vector; 2] {
+        let (simd, [fine, coarse]) = (self.simd, self.bytes(slot));
+        let mut words = [simd.and(fine, simd.splat16(0xff)), simd.shr16(fine, 8)];
+        if const { C::PACKING.is_wide() } {
+            let coarse = [simd.and(coarse, simd.splat16(0xff)), simd.shr16(coarse, 8)];
+            for half in 0..2 {
+                words[half] = simd.add16(words[half], simd.shl16(coarse[half], C::PACKING.coarse_shift()));
+            }
+        }
+        words
+    }
+
+    #[inline(always)]
+    fn integers(&self, slot: usize) -> S::Vector {
+        let Packing { width, rest, .. } = C::PACKING;
+        let narrowest = rest[width.trailing_zeros() as usize];
+        let mut fields = self.load(narrowest, slot);
+        if narrowest.bits < 8 {
+            fields = self.widen(self.widen(self.split(fields, slot), 2, slot), 4, slot);
+        }
+        self.simd.and(fields.vector, self.simd.splat8(u8::MAX >> (8 - width)))
+    }
+
+    #[inline(always)]
+    fn narrow_trellis(&self, slot: usize) -> S::Vector {
+        let Packing { width, slots, path, rest, .. } = C::PACKING;
+        // The last merge is left to the lookup, which on some CPUs needs none.
+        let (low, high) = if path.bits == 4 {
+            (self.load(path, slot), self.derived)
+        } else {
+            let nibbles = self.lowest_nibbles(slot);
+            (if width > 4 { self.load(rest[2], slot) } else { nibbles }, nibbles)
+        };
+        let low = self.split(low, slot).vector;
+        let high = if slot < slots / 2 { self.simd.shl16(high.vector, 4) } else { high.vector };
+        self.simd.lookup(&C::TABLES.fine, width + 1, low, high)
+    }
+
+    #[inline(always)]
+    fn wide_trellis(&self, slot: usize) -> [S::Vector; 2] {
+        let (simd, Packing { rest, .. }) = (self.simd, C::PACKING);
+        let top = self.split(self.load(rest[2], slot), slot).vector;
+        let exponent = simd.lookup(&C::TABLES.exponent, 4, top, top);
+        let mut fine = simd.lookup(&C::TABLES.fine, 6, self.split(self.lowest_nibbles(slot), slot).vector, exponent);
+        if rest[0].bits > 0 {
+            let bit = simd.shr16(self.load(rest[0], slot).vector, slot);
+            // No byte's sum carries, so a 16-bit addition will do.
+            fine = simd.add16(fine, simd.lookup(&C::TABLES.single, 6, bit, exponent));
+        }
+        [fine, simd.lookup(&C::TABLES.coarse, 4, top, top)]
+    }
+
+    /// Nibbles that hold the 2-bit field if there is one, then the path's field, then the derived bit.
+    #[inline(always)]
+    fn lowest_nibbles(&self, slot: usize) -> Fields<S> {
+        self.widen(self.merge(self.paths, self.derived, slot), 2, slot)
+    }
+
+    /// The register of a stored field that holds `slot`.
+    #[inline(always)]
+    fn load(&self, field: Field, slot: usize) -> Fields<S> {
+        let register = field.first_register + slot % C::PACKING.registers_of(field.bits);
+        Fields { vector: self.group[register * S::ROWS + self.row], bits: field.bits }
+    }
+
+    #[inline(always)]
+    fn derive(simd: S, group: &[S::Vector], row: usize) -> S::Vector {
         let (mut before, mut here, mut after) = (None, None, None);
         for tap in TAPS {
             let neighbour = row as isize + tap;
@@ -76,136 +178,52 @@ impl<S: Simd> Fields<S> {
             let paths = group[neighbour.rem_euclid(S::ROWS as isize) as usize];
             *side = Some(if let Some(others) = *side { simd.xor(others, paths) } else { paths });
         }
-        let mut derived = if let Some(paths) = here { paths } else { simd.splat(0) };
+        let mut vector = if let Some(paths) = here { paths } else { simd.splat(0) };
         if let Some(paths) = before {
-            derived = simd.xor(derived, simd.previous_lane(paths));
+            vector = simd.xor(vector, simd.previous_lane(paths));
         }
         if let Some(paths) = after {
-            derived = simd.xor(derived, simd.next_lane(paths));
+            vector = simd.xor(vector, simd.next_lane(paths));
         }
-        Self { registers: [derived; MAX_SLOTS], count: 1, bits: C::PACKING.path.bits }
-    }
-
-    /// Fields of twice the size, with these in the low half and `high` in the other.
-    #[inline(always)]
-    fn merge(mut self, simd: S, high: Self) -> Self {
-        let low_half = simd.splat8([0x55, 0x33, 0x0f][self.bits / 2]);
-        for index in 0..self.count {
-            let (low, high) = (self.registers[index], high.registers[index]);
-            self.registers[index] = simd.select(low_half, low, simd.shl16(high, self.bits));
-            self.registers[index + self.count] = simd.select(low_half, simd.shr16(low, self.bits), high);
-        }
-        Self { count: 2 * self.count, bits: 2 * self.bits, ..self }
-    }
-
-    /// Fields of twice the size, with these in the low half.
-    #[inline(always)]
-    fn split(mut self, simd: S) -> Self {
-        for index in 0..self.count {
-            self.registers[index + self.count] = simd.shr16(self.registers[index], self.bits);
-        }
-        Self { count: 2 * self.count, bits: 2 * self.bits, ..self }
+        vector
     }
 
     /// Widens fields of `bits`, putting the stored field of that size, if there is one, below them.
     #[inline(always)]
-    fn widen<C: Code>(self, simd: S, group: &[S::Vector], row: usize, bits: usize) -> Self {
+    fn widen(&self, fields: Fields<S>, bits: usize, slot: usize) -> Fields<S> {
         let stored = C::PACKING.rest[bits / 2];
-        match (self.bits == bits, stored.bits == bits) {
-            (true, true) => Self::load::<C>(simd, group, stored, row).merge(simd, self),
-            (true, false) => self.split(simd),
-            (false, _) => self,
+        match (fields.bits == bits, stored.bits == bits) {
+            (true, true) => self.merge(self.load(stored, slot), fields, slot),
+            (true, false) => self.split(fields, slot),
+            (false, _) => fields,
         }
     }
-}
 
-/// Each slot's weights, as unsigned bytes.
-pub(super) type Bytes<S> = [<S as Simd>::Vector; MAX_SLOTS];
+    /// Fields of twice the size, with `low` in the low half and `high` in the other.
+    #[inline(always)]
+    fn merge(&self, low: Fields<S>, high: Fields<S>, slot: usize) -> Fields<S> {
+        let (simd, bits) = (self.simd, low.bits);
+        let high = if Self::is_in_odd_place(bits, slot) { high.vector } else { simd.shl16(high.vector, bits) };
+        let low_half = simd.splat8([0x55, 0x33, 0x0f][bits / 2]);
+        Fields { vector: simd.select(low_half, self.split(low, slot).vector, high), bits: 2 * bits }
+    }
 
-/// The fine bytes and, for a packing that [`Packing::is_wide`], the coarse ones.
-#[inline(always)]
-pub(super) fn bytes<S: Simd, C: Code>(simd: S, group: &[S::Vector], row: usize) -> [Bytes<S>; 2] {
-    if const { C::PACKING.is_wide() } {
-        wide_trellis::<S, C>(simd, group, row)
-    } else if const { C::PACKING.path.bits > 0 } {
-        [narrow_trellis::<S, C>(simd, group, row); 2]
-    } else {
-        [integers::<S, C>(simd, group, row); 2]
+    /// Fields of twice the size, with these in the low half.
+    #[inline(always)]
+    fn split(&self, Fields { vector, bits }: Fields<S>, slot: usize) -> Fields<S> {
+        let vector = if Self::is_in_odd_place(bits, slot) { self.simd.shr16(vector, bits) } else { vector };
+        Fields { vector, bits: 2 * bits }
+    }
+
+    #[inline(always)]
+    fn is_in_odd_place(bits: usize, slot: usize) -> bool {
+        slot / C::PACKING.registers_of(bits) % 2 == 1
     }
 }
 
-/// Each slot's weights in 16 bits: columns 0 and 2, then columns 1 and 3.
-#[inline(always)]
-pub(super) fn words<S: Simd, C: Code>(simd: S, group: &[S::Vector], row: usize) -> [[S::Vector; 2]; MAX_SLOTS] {
-    let ([fine, coarse], low_byte) = (bytes::<S, C>(simd, group, row), simd.splat16(0xff));
-    let mut words = [[simd.splat(0); 2]; MAX_SLOTS];
-    for slot in 0..C::PACKING.slots {
-        words[slot] = [simd.and(fine[slot], low_byte), simd.shr16(fine[slot], 8)];
-        if const { C::PACKING.is_wide() } {
-            let coarse = [simd.and(coarse[slot], low_byte), simd.shr16(coarse[slot], 8)];
-            for half in 0..2 {
-                words[slot][half] = simd.add16(words[slot][half], simd.shl16(coarse[half], C::PACKING.coarse_shift()));
-            }
-        }
-    }
-    words
-}
-
-#[inline(always)]
-fn integers<S: Simd, C: Code>(simd: S, group: &[S::Vector], row: usize) -> Bytes<S> {
-    let Packing { width, slots, rest, .. } = C::PACKING;
-    let narrowest = rest[width.trailing_zeros() as usize];
-    let mut fields = Fields::<S>::load::<C>(simd, group, narrowest, row);
-    if narrowest.bits < 8 {
-        fields = fields.split(simd).widen::<C>(simd, group, row, 2).widen::<C>(simd, group, row, 4);
-    }
-    for slot in 0..slots {
-        fields.registers[slot] = simd.and(fields.registers[slot], simd.splat8(u8::MAX >> (8 - width)));
-    }
-    fields.registers
-}
-
-/// Nibbles that hold the 2-bit field if there is one, then the path's field, then the derived bit.
-#[inline(always)]
-fn lowest_nibbles<S: Simd, C: Code>(simd: S, group: &[S::Vector], row: usize) -> Fields<S> {
-    let paths = Fields::<S>::load::<C>(simd, group, C::PACKING.path, row);
-    paths.merge(simd, Fields::derive::<C>(simd, group, row)).widen::<C>(simd, group, row, 2)
-}
-
-#[inline(always)]
-fn narrow_trellis<S: Simd, C: Code>(simd: S, group: &[S::Vector], row: usize) -> Bytes<S> {
-    let Packing { width, slots, path, rest, .. } = C::PACKING;
-    // The last merge is left to the lookup, which on some CPUs needs none.
-    let (low, high) = if path.bits == 4 {
-        (Fields::<S>::load::<C>(simd, group, path, row), Fields::<S>::derive::<C>(simd, group, row))
-    } else {
-        let nibbles = lowest_nibbles::<S, C>(simd, group, row);
-        (if width > 4 { Fields::load::<C>(simd, group, rest[2], row) } else { nibbles }, nibbles)
-    };
-    let mut values = low.split(simd).registers;
-    for slot in 0..slots {
-        let high =
-            if slot < slots / 2 { simd.shl16(high.registers[slot], 4) } else { high.registers[slot - slots / 2] };
-        values[slot] = simd.lookup(&C::TABLES.fine, width + 1, values[slot], high);
-    }
-    values
-}
-
-#[inline(always)]
-fn wide_trellis<S: Simd, C: Code>(simd: S, group: &[S::Vector], row: usize) -> [Bytes<S>; 2] {
-    let Packing { slots, rest, .. } = C::PACKING;
-    let mut fine = lowest_nibbles::<S, C>(simd, group, row).split(simd).registers;
-    let mut coarse = Fields::<S>::load::<C>(simd, group, rest[2], row).split(simd).registers;
-    for slot in 0..slots {
-        let top = coarse[slot];
-        let exponent = simd.lookup(&C::TABLES.exponent, 4, top, top);
-        coarse[slot] = simd.lookup(&C::TABLES.coarse, 4, top, top);
-        fine[slot] = simd.lookup(&C::TABLES.fine, 6, fine[slot], exponent);
-        if rest[0].bits > 0 {
-            let bit = simd.shr16(group[rest[0].first_register * S::ROWS + row], slot);
-            // No byte's sum carries, so a 16-bit addition will do.
-            fine[slot] = simd.add16(fine[slot], simd.lookup(&C::TABLES.single, 6, bit, exponent));
-        }
-    }
-    [fine, coarse]
+/// A register of fields of one size.
+#[derive(Clone, Copy)]
+struct Fields<S: Simd> {
+    vector: S::Vector,
+    bits: usize,
 }

@@ -3,8 +3,8 @@
 use std::marker::PhantomData;
 
 use super::activations::Quantized;
-use super::decode::{self, Code};
-use super::layout::BLOCK_COLUMNS;
+use super::decode::{Code, Row, unroll};
+use super::layout::{MAX_SLOTS, SLOTS};
 use super::prefetch::Prefetcher;
 use super::simd::{Job, Simd};
 use super::tile::{Sums, vectors_of};
@@ -41,71 +41,83 @@ impl<C: Code> Job for Direct<'_, C> {
 
 /// Each pass is its own copy of the loop, so that its rows' trellis neighbours are constants.
 #[inline(always)]
-fn all_rows<S: Simd, C: Code, const TOKENS: usize>(simd: S, codes: &[S::Vector], x: &[Quantized], sums: &mut [Sums]) {
-    let mut ahead = Prefetcher::ahead_of(codes);
-    pass::<S, C, TOKENS, 0>(simd, codes, x, sums, &mut ahead);
-    if const { S::ROWS > S::DIRECT_SHAPE.0 } {
-        const { assert!(S::ROWS == S::DIRECT_SHAPE.0 || S::ROWS == 4 * S::DIRECT_SHAPE.0) };
-        pass::<S, C, TOKENS, 1>(simd, codes, x, sums, &mut ahead);
-        pass::<S, C, TOKENS, 2>(simd, codes, x, sums, &mut ahead);
-        pass::<S, C, TOKENS, 3>(simd, codes, x, sums, &mut ahead);
-    }
-}
-
-#[inline(always)]
-fn pass<S: Simd, C: Code, const TOKENS: usize, const PASS: usize>(
+fn all_rows<S: Simd, C: Code, const TOKENS: usize>(
     simd: S,
     codes: &[S::Vector],
     tokens: &[Quantized],
     sums: &mut [Sums],
-    ahead: &mut Prefetcher,
 ) {
-    let (rows, slots, registers) = (S::DIRECT_SHAPE.0, C::PACKING.slots, C::PACKING.registers());
+    const { assert!(S::ROWS <= 4 * S::DIRECT_SHAPE.0) };
+    let (rows, mut ahead) = (S::DIRECT_SHAPE.0, Prefetcher::ahead_of(codes));
     let tokens = &tokens[..TOKENS];
-    let mut digits = [[[[simd.splat(0); 2]; 2]; TOKENS]; 4];
-    for (group, first) in codes.chunks_exact(registers * S::ROWS).zip((0..BLOCK_COLUMNS / 4 / slots).map(|g| g * slots))
-    {
-        add_row::<S, C, TOKENS>(simd, group, PASS * rows, tokens, first, &mut digits[0], ahead);
-        add_row::<S, C, TOKENS>(simd, group, PASS * rows + 1, tokens, first, &mut digits[1], ahead);
-        if const { S::DIRECT_SHAPE.0 == 4 } {
-            add_row::<S, C, TOKENS>(simd, group, PASS * rows + 2, tokens, first, &mut digits[2], ahead);
-            add_row::<S, C, TOKENS>(simd, group, PASS * rows + 3, tokens, first, &mut digits[3], ahead);
-        }
-    }
-    for token in 0..TOKENS {
-        let sums = &mut vectors_of::<S>(&mut sums[token])[PASS * rows..];
-        for row in 0..rows {
-            let mut total = simd.splat(tokens[token].start);
-            for part in 0..1 + usize::from(C::PACKING.is_wide()) {
-                let [high, low] = digits[row][token][part];
-                let sum = simd.add32(simd.shl32(high, S::DIGIT_BITS), low);
-                total = simd.add32(total, simd.shl32(sum, (part * C::PACKING.coarse_shift()) as u32));
+    unroll!(pass in [0, 1, 2, 3] below S::ROWS / S::DIRECT_SHAPE.0 => {
+        let partials = products::<S, C, TOKENS>(simd, codes, pass * rows, tokens, &mut ahead);
+        for token in 0..TOKENS {
+            let sums = &mut vectors_of::<S>(&mut sums[token])[pass * rows..];
+            for row in 0..rows {
+                let mut total = simd.splat(tokens[token].start);
+                for part in 0..const { C::PACKING.parts() } {
+                    let [high, low] = partials[row][token][part];
+                    let sum = simd.add32(simd.shl32(high, S::DIGIT_BITS), low);
+                    total = simd.add32(total, simd.shl32(sum, (part * C::PACKING.coarse_shift()) as u32));
+                }
+                sums[row] = simd.add_scaled(sums[row], total, tokens[token].scale);
             }
-            sums[row] = simd.add_scaled(sums[row], total, tokens[token].scale);
         }
-    }
+    });
 }
 
-/// Adds one row vector of one group, whose first slot is `first`, to the sums of each token's parts and digits.
+/// The sums of a row and a token: for the fine and the coarse bytes, those of the high and of the low digits.
+type Partial<S> = [[<S as Simd>::Vector; 2]; 2];
+
+/// One block's sums for the rows of one pass.
+///
+/// A step takes some slots that share their decoding through all the rows, so that their activations are loaded once
+/// and need not wait in registers.
 #[inline(always)]
-fn add_row<S: Simd, C: Code, const TOKENS: usize>(
+fn products<S: Simd, C: Code, const TOKENS: usize>(
     simd: S,
-    group: &[S::Vector],
-    row: usize,
+    codes: &[S::Vector],
+    first_row: usize,
+    tokens: &[Quantized],
+    ahead: &mut Prefetcher,
+) -> [[Partial<S>; TOKENS]; 4] {
+    let (slots, steps) = (C::PACKING.slots, C::PACKING.slots.div_ceil(S::STEP_SLOTS));
+    let mut partials = [[[[simd.splat(0); 2]; 2]; TOKENS]; 4];
+    for (group, index) in codes.chunks_exact(C::PACKING.registers() * S::ROWS).zip(0..SLOTS / slots) {
+        let (mut turns, mut rows) = (first_row * steps.., [None, None, None, None]);
+        unroll!(step in [0, 2, 1, 3] below C::PACKING.slots.div_ceil(S::STEP_SLOTS) => {
+            unroll!(row in [0, 1, 2, 3] below S::DIRECT_SHAPE.0 => {
+                ahead.keep_up(size_of_val(group), turns.next().unwrap_or(0), steps * S::ROWS);
+                let weights = rows[row].get_or_insert(Row::new(simd, group, first_row + row));
+                add_step::<S, C, TOKENS>(simd, weights, step, tokens, index * slots, &mut partials[row]);
+            });
+        });
+    }
+    partials
+}
+
+/// Adds one step of a row of a group, whose first slot is `first` in its block.
+#[inline(always)]
+fn add_step<S: Simd, C: Code, const TOKENS: usize>(
+    simd: S,
+    weights: &Row<'_, S, C>,
+    step: usize,
     tokens: &[Quantized],
     first: usize,
-    sums: &mut [[[S::Vector; 2]; 2]; TOKENS],
-    ahead: &mut Prefetcher,
+    partials: &mut [Partial<S>; TOKENS],
 ) {
-    ahead.keep_up_with_row::<S>(row, C::PACKING.registers());
-    let slots = C::PACKING.slots;
-    let weights = decode::bytes::<S, C>(simd, group, row);
+    let count = C::PACKING.slots.min(S::STEP_SLOTS);
+    let (mut codes, spacing) = ([[simd.splat(0); MAX_SLOTS]; 2], C::PACKING.slots / count);
+    for place in 0..count {
+        [codes[0][place], codes[1][place]] = weights.bytes(step + place * spacing);
+    }
     for token in 0..TOKENS {
         for digit in 0..2 {
-            let digits = &tokens[token].values[digit * BLOCK_COLUMNS / 4 + first..][..slots];
-            for part in 0..1 + usize::from(C::PACKING.is_wide()) {
-                let sum = &mut sums[token][part][digit];
-                *sum = simd.dot_bytes(*sum, &weights[part][..slots], digits, C::PACKING.max_bytes()[part]);
+            let digits = &tokens[token].values[digit * SLOTS + first + step..];
+            for part in 0..const { C::PACKING.parts() } {
+                let (sum, largest) = (&mut partials[token][part][digit], const { C::PACKING.max_bytes() }[part]);
+                *sum = simd.dot_bytes(*sum, &codes[part][..count], digits, spacing, largest);
             }
         }
     }

@@ -17,6 +17,8 @@ use crate::{Codebook, PackedLayer};
 pub(super) const BLOCK_COLUMNS: usize = 128;
 /// The most slots in a group.
 pub(super) const MAX_SLOTS: usize = 8;
+/// The slots of a whole block.
+pub(super) const SLOTS: usize = BLOCK_COLUMNS / 4;
 
 /// Some consecutive bit planes of a code, stored together.
 #[derive(Clone, Copy, Debug)]
@@ -66,6 +68,11 @@ impl Packing {
         self.path.bits > 0 && self.width > 5
     }
 
+    /// The bytes that a weight decodes to.
+    pub const fn parts(&self) -> usize {
+        1 + self.is_wide() as usize
+    }
+
     /// A decoded weight is its fine byte plus its coarse byte shifted up by this.
     pub const fn coarse_shift(&self) -> usize {
         self.width.saturating_sub(3)
@@ -86,7 +93,13 @@ impl Packing {
     }
 
     pub const fn registers(&self) -> usize {
-        self.slots * self.width / 8
+        self.registers_of(self.width)
+    }
+
+    /// The registers of a group that so many bits of each code fill.
+    #[inline(always)]
+    pub const fn registers_of(&self, bits: usize) -> usize {
+        self.slots * bits / 8
     }
 
     /// The codes of a whole block, in one tile.
@@ -102,7 +115,7 @@ impl Packing {
     fn contents(&self) -> Vec<[(usize, usize); 8]> {
         let mut registers = vec![[(0, 0); 8]; self.registers()];
         for field in self.rest.into_iter().chain([self.path]) {
-            let count = field.bits * self.slots / 8;
+            let count = self.registers_of(field.bits);
             for register in 0..count {
                 registers[field.first_register + register] = std::array::from_fn(|bit| {
                     (register + count * (bit / field.bits), field.first_plane + bit % field.bits)
@@ -129,8 +142,10 @@ pub(super) struct Segment {
 /// What a block reads from a token.
 #[derive(Debug)]
 pub(super) struct Gather {
-    pub channels: [u32; BLOCK_COLUMNS],
-    pub alphas: [f32; BLOCK_COLUMNS],
+    channels: [u32; BLOCK_COLUMNS],
+    alphas: [f32; BLOCK_COLUMNS],
+    /// The largest of `channels`.
+    last: u32,
 }
 
 /// The arrangement of one layer, which is the same for all of its tiles.
@@ -172,6 +187,18 @@ impl Gather {
         Self {
             channels: std::array::from_fn(|i| columns.get(i).map_or(0, |column| column.channel)),
             alphas: std::array::from_fn(|i| columns.get(i).map_or(0.0, |column| column.alpha.value() as f32)),
+            last: columns.iter().map(|column| column.channel).max().unwrap_or(0),
         }
+    }
+
+    /// The block's activations, times their alphas.
+    #[inline(always)]
+    pub fn apply(&self, token: &[f32]) -> [f32; BLOCK_COLUMNS] {
+        let (mut values, token) = (self.alphas, &token[..=self.last as usize]);
+        for column in 0..BLOCK_COLUMNS {
+            // SAFETY: no channel is above `last`, which is the end of `token`.
+            values[column] *= unsafe { token.get_unchecked(self.channels[column] as usize) };
+        }
+        values
     }
 }

@@ -23,8 +23,8 @@ use crate::{PackedLayer, Result};
 const SWEEP_TOKENS: usize = 128;
 /// The least work, in bytes of codes times tokens, that is worth another thread.
 const WORK_PER_THREAD: usize = 24 << 10;
-/// The same for the prologue, in blocks times tokens.
-const BLOCKS_PER_THREAD: usize = 64;
+/// The same for the prologue, which is shared out in runs of so many blocks of one token.
+const BLOCKS_PER_RUN: usize = 32;
 
 /// What one thread needs for its share of a call.
 struct Scratch {
@@ -91,19 +91,21 @@ impl Repacked {
     }
 
     fn prepare(&self, call: &Call<'_>, tokens: Range<usize>, activations: &mut [Quantized]) {
-        let (threads, count) = (activations.len() / BLOCKS_PER_THREAD, tokens.len());
-        let shared = SharedSlice::new(activations);
-        pool::for_ranges(count, threads, &|indices| {
+        let (count, blocks, shared) = (tokens.len(), self.layout.gathers.len(), SharedSlice::new(activations));
+        let runs = blocks.div_ceil(BLOCKS_PER_RUN).max(1);
+        pool::for_ranges(count * runs, count * blocks / BLOCKS_PER_RUN, &|share| {
             SCRATCH.with_borrow_mut(|Scratch { token, .. }| {
                 token.resize(self.in_features, 0.0);
-                for index in indices {
+                for index in share.start / runs..share.end.div_ceil(runs) {
                     (call.load)(tokens.start + index, token);
+                    let [first, end] =
+                        [share.start, share.end].map(|run| run.saturating_sub(index * runs) * BLOCKS_PER_RUN);
                     let emit = &mut |block: usize, quantized: &Quantized| {
                         let place = block * count + index;
-                        // SAFETY: the pool gives each token to one thread, and no two tokens share a place.
+                        // SAFETY: the pool gives each run of a token to one thread, and no two blocks share a place.
                         unsafe { shared.part(place..place + 1)[0] = *quantized };
                     };
-                    self.isa.run(Prologue { layout: &self.layout, token, tokens: count, emit });
+                    self.isa.run(Prologue { layout: &self.layout, token, blocks: first..end, tokens: count, emit });
                 }
             });
         });

@@ -7,16 +7,18 @@
 use std::marker::PhantomData;
 
 use super::activations::Quantized;
-use super::decode::{self, Code};
-use super::layout::BLOCK_COLUMNS;
+use super::decode::{Code, Row, unroll};
+use super::layout::{MAX_SLOTS, SLOTS};
 use super::prefetch::Prefetcher;
 use super::simd::{Job, Simd};
 use super::tile::{Sums, vectors_of};
 use crate::format::TILE;
 
-const SLOTS: usize = BLOCK_COLUMNS / 4;
 /// Three rows in four keep all four of Zen's pipes busy. The sums that they need leave registers for five tokens.
 const WINOGRAD_SHAPE: (usize, usize) = (3, 5);
+
+/// From so many tokens, the next block is prefetched between the multiplications. Decoding alone outruns the memory.
+pub(super) const LATE_PREFETCH_TOKENS: usize = 11;
 
 /// A decoded block.
 #[derive(Clone, Copy, bytemuck::Zeroable)]
@@ -33,6 +35,7 @@ pub(super) struct Panel {
 pub(super) struct Fill<'a, C> {
     pub codes: &'a [u8],
     pub panel: &'a mut Panel,
+    pub prefetches: bool,
     pub code: PhantomData<C>,
 }
 
@@ -43,17 +46,21 @@ impl<C: Code> Job for Fill<'_, C> {
         let groups = bytemuck::cast_slice::<_, S::Vector>(self.codes).chunks_exact(registers * S::ROWS);
         self.panel.slots = groups.len() * slots;
         let targets = bytemuck::cast_slice_mut::<_, S::Vector>(&mut self.panel.weights);
-        let (mut ahead, mut cross) = (Prefetcher::ahead_of(self.codes), [simd.splat(0); 4]);
+        let (mut ahead, mut cross) = (Prefetcher::ahead_of(self.codes), [simd.splat(0); WINOGRAD_SHAPE.0]);
         for (group, target) in groups.zip(targets.chunks_exact_mut(2 * slots * S::ROWS)) {
-            if const { S::ROWS == 4 } {
-                // Written out, so that each row's trellis neighbours are constants.
-                fill_row::<S, C>(simd, group, 0, target, &mut cross[0], &mut ahead);
-                fill_row::<S, C>(simd, group, 1, target, &mut cross[1], &mut ahead);
-                fill_row::<S, C>(simd, group, 2, target, &mut cross[2], &mut ahead);
-                fill_row::<S, C>(simd, group, 3, target, &mut simd.splat(0), &mut ahead);
+            if const { S::ROWS <= 8 } {
+                unroll!(row in [0, 1, 2, 3, 4, 5, 6, 7] below S::ROWS => {
+                    if self.prefetches {
+                        ahead.keep_up(size_of_val(group), row, S::ROWS);
+                    }
+                    fill_row::<S, C>(simd, group, row, target, cross.get_mut(row).filter(|_| S::ROWS == 4));
+                });
             } else {
                 for row in 0..S::ROWS {
-                    fill_row::<S, C>(simd, group, row, target, &mut simd.splat(0), &mut ahead);
+                    if self.prefetches && row % 4 == 0 {
+                        ahead.keep_up(size_of_val(group), 0, S::ROWS / 4);
+                    }
+                    fill_row::<S, C>(simd, group, row, target, None);
                 }
             }
         }
@@ -67,31 +74,34 @@ fn fill_row<S: Simd, C: Code>(
     group: &[S::Vector],
     row: usize,
     target: &mut [S::Vector],
-    cross: &mut S::Vector,
-    ahead: &mut Prefetcher,
+    mut cross: Option<&mut S::Vector>,
 ) {
-    ahead.keep_up_with_row::<S>(row, C::PACKING.registers());
-    let words = decode::words::<S, C>(simd, group, row);
+    // Decoded before any store, which the compiler cannot tell from a change to the codes.
+    let (weights, mut words) = (Row::<S, C>::new(simd, group, row), [[simd.splat(0); 2]; MAX_SLOTS]);
+    unroll!(slot in [0, 4, 2, 6, 1, 5, 3, 7] below C::PACKING.slots => { words[slot] = weights.words(slot) });
     for slot in 0..C::PACKING.slots {
         let [even, odd] = words[slot];
         (target[2 * slot * S::ROWS + row], target[(2 * slot + 1) * S::ROWS + row]) = (even, odd);
-        *cross = simd.dot_words(*cross, even, odd);
+        if let Some(cross) = &mut cross {
+            **cross = simd.dot_words(**cross, even, odd);
+        }
     }
 }
 
-/// Adds a panel's products to the sums of each token.
+/// Adds a panel's products to the sums of each token. `codes` is the block that it was decoded from.
 #[inline(always)]
-pub(super) fn multiply<S: Simd>(simd: S, panel: &Panel, tokens: &[Quantized], sums: &mut [Sums]) {
+pub(super) fn multiply<S: Simd>(simd: S, panel: &Panel, codes: &[u8], tokens: &[Quantized], sums: &mut [Sums]) {
     if const { S::ROWS == 4 } && simd.has_spare_adders() {
-        simd.enter(Multiply::<{ WINOGRAD_SHAPE.0 }> { panel, tokens, sums, together: WINOGRAD_SHAPE.1 });
+        simd.enter(Multiply::<{ WINOGRAD_SHAPE.0 }> { panel, codes, tokens, sums, together: WINOGRAD_SHAPE.1 });
     } else {
-        simd.enter(Multiply::<0> { panel, tokens, sums, together: S::PANEL_SHAPE.1 });
+        simd.enter(Multiply::<0> { panel, codes, tokens, sums, together: S::PANEL_SHAPE.1 });
     }
 }
 
 /// The first `WINOGRAD` rows use Winograd's product.
 struct Multiply<'a, const WINOGRAD: usize> {
     panel: &'a Panel,
+    codes: &'a [u8],
     tokens: &'a [Quantized],
     sums: &'a mut [Sums],
     together: usize,
@@ -100,9 +110,13 @@ struct Multiply<'a, const WINOGRAD: usize> {
 impl<const WINOGRAD: usize> Job for Multiply<'_, WINOGRAD> {
     #[inline(always)]
     fn run<S: Simd>(self, simd: S) {
-        let mut first = 0;
+        let (mut first, shares) = (0, self.tokens.len().div_ceil(self.together));
+        let mut ahead = Prefetcher::ahead_of(self.codes);
         // Even shares, because a small last one could not hide the multiplier's latency.
-        for shares_left in (1..=self.tokens.len().div_ceil(self.together)).rev() {
+        for shares_left in (1..=shares).rev() {
+            if self.tokens.len() >= LATE_PREFETCH_TOKENS {
+                ahead.keep_up(self.codes.len(), shares - shares_left, shares);
+            }
             let count = (self.tokens.len() - first).div_ceil(shares_left);
             let (panel, tokens, sums) = (self.panel, &self.tokens[first..], &mut self.sums[first..]);
             match count {

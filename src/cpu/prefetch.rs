@@ -5,8 +5,6 @@
 //! and the core both reorder independent prefetches. So each prefetch here depends on the one before it, and they
 //! are spread through the loop. On Zen 4 that streams odd widths half as fast again as a plain burst does.
 
-use super::simd::Simd;
-
 const DISTANCE: usize = 4096;
 pub(super) const CACHE_LINE: usize = 64;
 
@@ -40,13 +38,12 @@ impl Prefetcher {
         }
     }
 
-    /// Moves on by as much as one row vector of a group of `registers` takes, in whole lines.
+    /// Moves on by the whole lines that are due when `bytes` are read in `parts` equal parts, and this is `part`.
     #[inline(always)]
-    pub fn keep_up_with_row<S: Simd>(&mut self, row: usize, registers: usize) {
-        if (row * size_of::<S::Vector>()).is_multiple_of(CACHE_LINE) {
-            for _ in 0..registers {
-                self.step();
-            }
+    pub fn keep_up(&mut self, bytes: usize, part: usize, parts: usize) {
+        let lines = bytes / CACHE_LINE;
+        for _ in (lines * part).div_ceil(parts)..(lines * (part + 1)).div_ceil(parts) {
+            self.step();
         }
     }
 }

@@ -42,9 +42,10 @@ impl Job for MultiplyTile<'_> {
                 with_code!(packing, |C| simd.enter(Direct::<C> { codes, activations, sums, code: PhantomData }));
                 continue;
             }
+            let prefetches = sums.len() < panel::LATE_PREFETCH_TOKENS;
             for (codes, tokens) in codes.chunks(packing.block_bytes()).zip(activations.chunks_exact(sums.len())) {
-                with_code!(packing, |C| simd.enter(Fill::<C> { codes, panel, code: PhantomData }));
-                panel::multiply(simd, panel, tokens, sums);
+                with_code!(packing, |C| simd.enter(Fill::<C> { codes, panel, prefetches, code: PhantomData }));
+                panel::multiply(simd, panel, codes, tokens, sums);
             }
         }
         for Sums(values) in sums {

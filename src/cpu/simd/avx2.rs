@@ -20,6 +20,7 @@ impl Simd for Avx2 {
     const DIRECT_LIMIT: usize = 3;
     const DIRECT_SHAPE: (usize, usize) = (2, 1);
     const PANEL_SHAPE: (usize, usize) = (2, 5);
+    const STEP_SLOTS: usize = 8;
     /// `vpmaddubsw` saturates: two products of a byte and a digit must fit in 16 bits.
     const DIGIT_BITS: u32 = 7;
 
@@ -47,12 +48,12 @@ impl Simd for Avx2 {
         fn next_lane(a: __m256i) { _mm256_permutevar8x32_epi32(a, _mm256_setr_epi32(1, 2, 3, 4, 5, 6, 7, 0)) }
         fn previous_lane(a: __m256i) { _mm256_permutevar8x32_epi32(a, _mm256_setr_epi32(7, 0, 1, 2, 3, 4, 5, 6)) }
         fn dot_words(sum: __m256i, a: __m256i, b: __m256i) { _mm256_add_epi32(sum, _mm256_madd_epi16(a, b)) }
-        fn dot_bytes(sum: __m256i, codes: &[__m256i], digits: &[i32], max_code: i32) {
+        fn dot_bytes(sum: __m256i, codes: &[__m256i], digits: &[i32], spacing: usize, max_code: i32) {
             // Small codes can be summed in 16 bits for a while before they are widened.
             let depth = (i32::from(i16::MAX) / (max_code << Self::DIGIT_BITS)) as usize;
             let (mut sum, mut narrow) = (sum, _mm256_setzero_si256());
             for slot in 0..codes.len() {
-                narrow = _mm256_add_epi16(narrow, _mm256_maddubs_epi16(codes[slot], _mm256_set1_epi32(digits[slot])));
+                narrow = _mm256_add_epi16(narrow, _mm256_maddubs_epi16(codes[slot], _mm256_set1_epi32(digits[spacing * slot])));
                 if (slot + 1) % depth == 0 || slot + 1 == codes.len() {
                     sum = _mm256_add_epi32(sum, _mm256_madd_epi16(narrow, _mm256_set1_epi16(1)));
                     narrow = _mm256_setzero_si256();

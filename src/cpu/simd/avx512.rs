@@ -74,10 +74,10 @@ impl Simd for Avx512 {
             _mm512_permutexvar_epi8(indices, bytemuck::cast(*table))
         }
         fn dot_words(sum: __m512i, a: __m512i, b: __m512i) { fused_dot_words(sum, a, b) }
-        fn dot_bytes(sum: __m512i, codes: &[__m512i], digits: &[i32], _max_code: i32) {
+        fn dot_bytes(sum: __m512i, codes: &[__m512i], digits: &[i32], spacing: usize, _max_code: i32) {
             let mut sum = sum;
-            for (&codes, &digits) in codes.iter().zip(digits) {
-                sum = _mm512_dpbusd_epi32(sum, codes, _mm512_set1_epi32(digits));
+            for slot in 0..codes.len() {
+                sum = _mm512_dpbusd_epi32(sum, codes[slot], _mm512_set1_epi32(digits[spacing * slot]));
             }
             sum
         }

@@ -31,6 +31,8 @@ pub(super) trait Simd: Copy {
     const DIRECT_SHAPE: (usize, usize);
     /// The same for the panel kernel.
     const PANEL_SHAPE: (usize, usize);
+    /// The most slots that the direct kernel gives [`Simd::dot_bytes`] at once.
+    const STEP_SLOTS: usize = 2;
     /// The direct kernel splits an activation into two signed digits of this many bits.
     const DIGIT_BITS: u32;
 
@@ -70,8 +72,15 @@ pub(super) trait Simd: Copy {
     /// Adds to each lane the products of its two signed 16-bit values in `a` and `b`, wrapping.
     fn dot_words(self, sum: Self::Vector, a: Self::Vector, b: Self::Vector) -> Self::Vector;
     /// Adds to each lane the products of its four unsigned bytes in `codes[e]`, none above `max_code`, with the
-    /// four signed digits in `digits[e]`, for every `e`.
-    fn dot_bytes(self, sum: Self::Vector, codes: &[Self::Vector], digits: &[i32], max_code: i32) -> Self::Vector;
+    /// four signed digits in `digits[spacing·e]`, for every `e`.
+    fn dot_bytes(
+        self,
+        sum: Self::Vector,
+        codes: &[Self::Vector],
+        digits: &[i32],
+        spacing: usize,
+        max_code: i32,
+    ) -> Self::Vector;
     /// `sums + scale · integers`, where `sums` and the result hold the bits of floats.
     fn add_scaled(self, sums: Self::Vector, integers: Self::Vector, scale: f32) -> Self::Vector;
 

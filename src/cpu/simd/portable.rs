@@ -50,8 +50,8 @@ impl Simd for Portable {
         fn next_lane(a: i32x4) { [1, 2, 3, 0].map(|lane| a.to_array()[lane]) }
         fn previous_lane(a: i32x4) { [3, 0, 1, 2].map(|lane| a.to_array()[lane]) }
         fn dot_words(sum: i32x4, a: i32x4, b: i32x4) { sum + words(a).dot(words(b)) }
-        fn dot_bytes(sum: i32x4, codes: &[i32x4], digits: &[i32], _max_code: i32) {
-            codes.iter().zip(digits).fold(sum, |sum, (&codes, &digits)| {
+        fn dot_bytes(sum: i32x4, codes: &[i32x4], digits: &[i32], spacing: usize, _max_code: i32) {
+            codes.iter().zip(digits.iter().step_by(spacing)).fold(sum, |sum, (&codes, &digits)| {
                 let (codes, digits) = (cast::<_, u16x8>(codes), words(i32x4::splat(digits)));
                 let (even, odd): (i16x8, i16x8) = (cast(codes & u16x8::splat(0xff)), cast(codes >> 8_u32));
                 sum + even.dot((digits << 8_u32) >> 8_u32) + odd.dot(digits >> 8_u32)
