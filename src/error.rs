@@ -2,6 +2,7 @@
 
 use std::fmt::Display;
 use std::io;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
 
 /// A result whose error is [`Error`].
@@ -23,6 +24,8 @@ pub enum ErrorKind {
     Io,
     /// The GPU or its driver is missing, unsuitable or has failed.
     Device,
+    /// The caller stopped the job.
+    Cancelled,
 }
 
 /// A failure, with a message that names its cause.
@@ -51,6 +54,12 @@ impl Error {
     pub(crate) fn io(path: &Path, cause: io::Error) -> Self {
         Self::new(ErrorKind::Io, cause).about(path.display())
     }
+}
+
+/// Runs another crate's parser on a user's file. Some of them panic on damage that they did not foresee.
+pub(crate) fn catch_damage<T>(what: impl Display, parser: impl FnOnce() -> T) -> Result<T> {
+    catch_unwind(AssertUnwindSafe(parser))
+        .map_err(|_| Error::new(ErrorKind::Corrupt, format_args!("{what} is damaged")))
 }
 
 /// Builds an [`Error`] of the named kind from a format string.

@@ -37,6 +37,8 @@ impl From<ErrorKind> for WatersicStatus {
             ErrorKind::OutOfMemory => Self::OutOfMemory,
             ErrorKind::Io => Self::Io,
             ErrorKind::Device => Self::Device,
+            // No C function starts a job that can be cancelled.
+            ErrorKind::Cancelled => Self::Internal,
         }
     }
 }

@@ -10,7 +10,24 @@ use faer::reborrow::{Reborrow, ReborrowMut};
 use faer::{Accum, MatMut, Par};
 use rayon::prelude::*;
 
+use crate::error::ensure;
+
 const BLOCK: usize = 256;
+
+/// The least damping, relative to a channel's own energy: the rounding error of an f32 covariance.
+pub(crate) const LEAST_DAMPING: f64 = 1e-7;
+/// A covariance that more than this cannot repair was not made indefinite by rounding.
+const MOST_DAMPING: f64 = 0.5;
+
+/// The relative damping to try next, after a factorisation with `tried` has failed at `channel`.
+pub(crate) fn more_damping(tried: f64, channel: usize) -> crate::Result<f64> {
+    ensure!(
+        tried < MOST_DAMPING,
+        InvalidInput,
+        "the covariance is far from positive semidefinite at channel {channel}"
+    );
+    Ok((16.0 * tried).clamp(LEAST_DAMPING, MOST_DAMPING))
+}
 
 /// Overwrites the lower triangle of `matrix` with `L`, where `L Lᵀ` is the matrix, or returns the first pivot
 /// that is not positive. The strict upper triangle is scratch.

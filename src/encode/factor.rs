@@ -4,16 +4,11 @@ use faer::{Mat, MatMut};
 use rayon::prelude::*;
 
 use super::{Covariance, Warning, cholesky, water};
-use crate::error::error;
 use crate::{Result, memory};
 
 /// Each channel is damped by this share of the water level. Feedback then never adds more noise to a channel
 /// than its codes can absorb.
-const DAMPING: f64 = 0.5;
-/// The least damping, relative to a channel's own energy: the rounding error of an f32 covariance.
-const LEAST_RELATIVE_DAMPING: f64 = 1e-7;
-/// A covariance that more than this cannot repair was not made indefinite by rounding.
-const MOST_RELATIVE_DAMPING: f64 = 0.5;
+pub(crate) const DAMPING: f64 = 0.5;
 /// The relative damping of a covariance with fewer tokens than channels, whose null space is only unexplored.
 const FEW_TOKENS_DAMPING: f64 = 0.01;
 /// The water level and the pivots depend on each other. They agree well enough within this factor.
@@ -44,7 +39,7 @@ impl Factor {
         let scales: Vec<f64> = order.iter().map(|&channel| channel_rms[channel] / largest.sqrt()).collect();
 
         let few_tokens = matches!(covariance.warning(), Some(Warning::FewTokens { .. }));
-        let mut relative = if few_tokens { FEW_TOKENS_DAMPING } else { LEAST_RELATIVE_DAMPING };
+        let mut relative = if few_tokens { FEW_TOKENS_DAMPING } else { cholesky::LEAST_DAMPING };
         // The diagonal gives an upper bound on the level; real layers' correlations lower it a few times.
         let floor = 1e-24;
         let mut level = (water::level(&energies, rate) / 3.0).max(floor);
@@ -58,14 +53,7 @@ impl Factor {
                 column[j] += DAMPING * level + relative * energies[j];
             });
             if let Err(pivot) = cholesky::factor(MatMut::from_column_major_slice_mut(&mut storage, k, k)) {
-                if relative >= MOST_RELATIVE_DAMPING {
-                    let channel = order[pivot];
-                    return Err(error!(
-                        InvalidInput,
-                        "the covariance is far from positive semidefinite at channel {channel}"
-                    ));
-                }
-                relative = (relative * 16.0).min(MOST_RELATIVE_DAMPING);
+                relative = cholesky::more_damping(relative, order[pivot])?;
                 continue;
             }
             let costs: Vec<f64> =

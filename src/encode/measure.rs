@@ -53,10 +53,20 @@ pub fn measure(weights: &[f32], covariance: &Covariance, layer: &PackedLayer) ->
     Ok(Report {
         bits_per_weight,
         distortion,
-        relative_error: if signal > 0.0 { (distortion / signal).sqrt() } else { 0.0 },
+        relative_error: relative_error(distortion, signal),
         limit,
-        gap: Some(0.5 * (distortion / limit).log2()).filter(|gap| gap.is_finite()),
+        gap: gap(distortion, limit),
     })
+}
+
+/// [`Report::relative_error`], where `signal` is the distortion of all-zero weights.
+pub(crate) fn relative_error(distortion: f64, signal: f64) -> f64 {
+    if signal > 0.0 { (distortion / signal).sqrt() } else { 0.0 }
+}
+
+/// [`Report::gap`].
+pub(crate) fn gap(distortion: f64, limit: f64) -> Option<f64> {
+    Some(0.5 * (distortion / limit).log2()).filter(|gap| gap.is_finite())
 }
 
 /// The RMS of each input channel's weights.

@@ -21,7 +21,7 @@
 mod channel;
 pub(crate) mod cholesky;
 mod covariance;
-mod factor;
+pub(crate) mod factor;
 pub(crate) mod gemm;
 mod layer_file;
 mod limit;

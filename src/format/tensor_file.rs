@@ -2,7 +2,6 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::fs::{self, File};
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
 
 use bytes::Bytes;
@@ -12,7 +11,7 @@ use super::Tensor;
 use super::packed_file::{VERSION_KEY, layer_name};
 use super::record::MAGIC;
 use super::writer::PLAIN_KEY;
-use crate::error::{ensure, error};
+use crate::error::{catch_damage, ensure, error};
 use crate::{Error, Result};
 
 /// An ordinary safetensors file, mapped into memory.
@@ -33,7 +32,7 @@ impl TensorFile {
         let bytes = map(path)?;
         // The safetensors crate's sum of the sizes can overflow: a panic in a debug build, and a wrap otherwise.
         let absurd = || error!(Corrupt, "{}: the header's sizes are absurd", path.display());
-        let parsed = catch_unwind(AssertUnwindSafe(|| SafeTensors::read_metadata(&bytes))).map_err(|_| absurd())?;
+        let parsed = catch_damage("the header", || SafeTensors::read_metadata(&bytes)).map_err(|_| absurd())?;
         let (header_bytes, header) = parsed.map_err(|cause| diagnose(&bytes, &cause).about(path.display()))?;
         let data = bytes.slice(8 + header_bytes..);
         if header.data_len() != data.len() {

@@ -8,6 +8,7 @@ use super::net::{Activations, Block, Head, Network, Session, embed, parallel};
 use super::progress::Tracker;
 use super::rope::Rotations;
 use super::sampler::{Filters, Sampler};
+use super::staging::Store;
 use super::{Checkpoint, Event};
 use crate::encode::Covariance;
 use crate::error::ensure;
@@ -62,6 +63,7 @@ impl Calibration {
 
     /// Does the quick part: everything but sampling.
     pub(super) fn prepare(&self, model: &Checkpoint, notify: &mut dyn FnMut(Event)) -> Result<Source> {
+        model.warning().into_iter().for_each(&mut *notify);
         let extent = self.extent.fitted(model, notify)?;
         let Some(path) = &self.file else {
             let opening = model.optional_tokenizer()?.map(|tokenizer| tokenizer.opening()).transpose()?;
@@ -94,47 +96,79 @@ impl Source {
     }
 
     /// Each sampled sequence starts from a random token, so that they spread over topics, and goes on unfiltered.
-    pub fn windows(&self, model: &Checkpoint, tracker: &mut Tracker<'_>) -> Result<Vec<Vec<u32>>> {
+    /// They are written in batches, which are kept in `store` if there is one.
+    pub fn windows(
+        &self,
+        model: &Checkpoint,
+        store: Option<&Store>,
+        tracker: &mut Tracker<'_>,
+    ) -> Result<Vec<Vec<u32>>> {
         let (samples, context, seed, opening) = match self {
             Self::Read(windows) => return Ok(windows.clone()),
             Self::Sampled { samples, context, seed, opening } => (*samples, *context, *seed, opening),
         };
         let architecture = &model.architecture;
-        // Streaming loads every block again for each token, which a GGUF file would spend days on.
-        let bytes = model.tensors().map(|(_, bytes, _)| bytes).sum::<usize>();
-        if model.is_slow_to_load() {
-            memory::ensure_room(bytes as u64, "sampling from a GGUF file, which a calibration file would avoid,")?;
-        }
-        let is_resident = model.is_slow_to_load() || bytes <= SAMPLING_BYTES;
-        let network = if is_resident { Network::resident(model)? } else { Network::streamed(model)? };
         let per_sequence = context * Session::bytes_per_token(architecture) + 4 * architecture.vocabulary;
         let batch = samples.div_ceil(samples.div_ceil((SAMPLING_BYTES / per_sequence).max(1)));
         memory::ensure_room((batch * per_sequence) as u64, "sampling calibration text")?;
 
-        let mut sequences: Vec<(Vec<u32>, Sampler)> = (0..samples)
-            .map(|index| {
-                let mut sampler = Sampler::new(Filters::NONE, seed, index);
-                ([opening, &[sampler.uniform(architecture.vocabulary)][..]].concat(), sampler)
-            })
-            .collect();
-        let (work_per_token, mut logits) = (self.work(architecture) / (samples * (context - 1)) as f64, Vec::new());
-        for sequences in sequences.chunks_mut(batch) {
-            let mut session = Session::new(architecture, sequences.len(), context);
-            for position in 0..context - 1 {
-                let latest: Vec<u32> = sequences.iter().map(|(tokens, _)| tokens[position]).collect();
-                let hidden = network.step(&mut session, &latest)?;
-                if position >= opening.len() {
-                    network.head.logits(hidden, &mut logits)?;
-                    let rows = sequences.iter_mut().zip(logits.chunks_mut(architecture.vocabulary));
-                    parallel::map_sequences(rows, |((tokens, sampler), logits)| {
-                        sampler.draw(logits).map(|token| tokens.push(token))
-                    })?;
-                }
-                tracker.advance(work_per_token * sequences.len() as f64, "sampling calibration text");
+        let (work_per_sequence, mut loaded, mut windows) = (self.work(architecture) / samples as f64, None, Vec::new());
+        for first in (0..samples).step_by(batch) {
+            let (indices, name) = (first..samples.min(first + batch), format!("tokens-{first}"));
+            let work = work_per_sequence * indices.len() as f64;
+            if let Some(store) = store.filter(|store| store.has(&name)) {
+                tracker.skip(work);
+                windows.extend(store.tokens(&name)?);
+                continue;
             }
+            let network = match &mut loaded {
+                Some(network) => network,
+                empty => empty.insert(sampling_network(model)?),
+            };
+            let samplers = indices.map(|index| Sampler::new(Filters::NONE, seed, index));
+            let mut step = || tracker.advance(work / (context - 1) as f64, "sampling calibration text");
+            let written = sample(network, architecture, samplers, opening, context, &mut step)?;
+            store.map(|store| store.save_tokens(&name, &written)).transpose()?;
+            windows.extend(written);
         }
-        Ok(sequences.into_iter().map(|(tokens, _)| tokens).collect())
+        Ok(windows)
     }
+}
+
+fn sampling_network(model: &Checkpoint) -> Result<Network> {
+    // Streaming loads every block again for each token, which a GGUF file would spend days on.
+    let bytes = model.tensors().map(|(_, bytes, _)| bytes).sum::<usize>();
+    if model.is_slow_to_load() {
+        memory::ensure_room(bytes as u64, "sampling from a GGUF file, which a calibration file would avoid,")?;
+    }
+    if model.is_slow_to_load() || bytes <= SAMPLING_BYTES { Network::resident(model) } else { Network::streamed(model) }
+}
+
+/// One sequence of `context` tokens from each sampler. `step` is called after each position.
+fn sample(
+    network: &Network,
+    architecture: &Architecture,
+    samplers: impl Iterator<Item = Sampler>,
+    opening: &[u32],
+    context: usize,
+    step: &mut dyn FnMut() -> Result<()>,
+) -> Result<Vec<Vec<u32>>> {
+    let start = |mut sampler: Sampler| ([opening, &[sampler.uniform(architecture.vocabulary)]].concat(), sampler);
+    let mut sequences: Vec<(Vec<u32>, Sampler)> = samplers.map(start).collect();
+    let (mut session, mut logits) = (Session::new(architecture, sequences.len(), context), Vec::new());
+    for position in 0..context - 1 {
+        let latest: Vec<u32> = sequences.iter().map(|(tokens, _)| tokens[position]).collect();
+        let hidden = network.step(&mut session, &latest)?;
+        if position >= opening.len() {
+            network.head.logits(hidden, &mut logits)?;
+            let rows = sequences.iter_mut().zip(logits.chunks_mut(architecture.vocabulary));
+            parallel::map_sequences(rows, |((tokens, sampler), logits)| {
+                sampler.draw(logits).map(|token| tokens.push(token))
+            })?;
+        }
+        step()?;
+    }
+    Ok(sequences.into_iter().map(|(tokens, _)| tokens).collect())
 }
 
 /// The rotations of the longest window.
@@ -181,7 +215,7 @@ pub fn for_each_layer<E: From<Error>>(
     let (blocks, source) = prepare_visits(model, calibration, &filter, &mut notify)?;
     let block_work = source.extent().tokens() as f64 * architecture.block_weights() as f64;
     let mut tracker = Tracker::new(source.work(architecture) + blocks as f64 * block_work, &mut notify);
-    let windows = source.windows(model, &mut tracker)?;
+    let windows = source.windows(model, None, &mut tracker)?;
     let (mut states, rotations) = (embed(model, &windows)?, rotations(architecture, &windows));
 
     let mut show = |mut layers: Vec<LayerShape>, states: &[Activations]| {
@@ -197,7 +231,7 @@ pub fn for_each_layer<E: From<Error>>(
             show(stage.projections().map(|projection| architecture.projection(index, projection)).collect(), &states)?;
             block.advance_all(stage, &mut states, &rotations)?;
         }
-        tracker.advance(block_work, format_args!("calibrating block {} of {blocks}", index + 1));
+        tracker.advance(block_work, format_args!("calibrating block {} of {blocks}", index + 1))?;
     }
     if filter(&architecture.head().name) {
         let head = Head::load(model)?;

@@ -24,7 +24,7 @@ pub(super) struct Extent {
 }
 
 impl Extent {
-    /// Checks the sizes and the model, and shortens the context to what the model was trained on.
+    /// Checks the sizes, and shortens the context to what the model was trained on.
     pub fn fitted(self, model: &Checkpoint, notify: &mut dyn FnMut(Event)) -> Result<Self> {
         let Self { samples, context } = self;
         ensure!(
@@ -36,9 +36,6 @@ impl Extent {
         let most = model.architecture.positions.max(2);
         if context > most {
             notify(Event::Warning(format!("the context is cut from {context} to the model's {most} positions")));
-        }
-        if let Some(name) = model.unused_tensor() {
-            notify(Event::Warning(format!("config.json leaves tensors such as `{name}` unused")));
         }
         let (context, architecture) = (context.min(most), &model.architecture);
         // Each running sequence holds its gate, up and their product, or their like in attention.
@@ -62,10 +59,17 @@ pub(super) fn windows(
     notify: &mut dyn FnMut(Event),
 ) -> Result<Vec<Vec<u32>>> {
     let tokenizer = model.tokenizer()?;
-    let content = text::read_start(path)?;
+    let (content, is_whole) = text::read_start(path)?;
     let extension = path.extension().map(|extension| extension.to_ascii_lowercase());
     let named_json =
         extension.is_some_and(|extension| ["jsonl", "ndjson", "json"].iter().any(|&json| extension == json));
+    ensure!(
+        is_whole || !(named_json && content.trim_start().starts_with('[')),
+        InvalidInput,
+        "{} is a JSON list of more than {} MiB: save it as JSON Lines",
+        path.display(),
+        text::MOST_BYTES >> 20
+    );
     let text = documents(content, named_json, &tokenizer).map_err(|cause| cause.about(path.display()))?;
     ensure!(!text.trim().is_empty(), InvalidInput, "{} holds no text", path.display());
 

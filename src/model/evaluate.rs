@@ -85,6 +85,7 @@ pub fn evaluate(
 }
 
 fn run(model: &Checkpoint, text: &Path, options: &EvalOptions, notify: &mut dyn FnMut(Event)) -> Result<Evaluation> {
+    model.warning().into_iter().for_each(&mut *notify);
     let windows = corpus::windows(text, model, options.extent.fitted(model, notify)?, notify)?;
     if let Some(reference) = &options.reference {
         ensure_same_vocabulary(model, reference, &windows)?;
@@ -102,15 +103,17 @@ fn run(model: &Checkpoint, text: &Path, options: &EvalOptions, notify: &mut dyn 
         let (rotations, blocks) = (rotations(architecture, &windows), architecture.blocks());
         for index in 0..blocks {
             Block::load(model, index)?.forward_all(&mut states, &rotations)?;
-            tracker
-                .advance(architecture.block_weights() as f64, format_args!("{role}: block {} of {blocks}", index + 1));
+            tracker.advance(
+                architecture.block_weights() as f64,
+                format_args!("{role}: block {} of {blocks}", index + 1),
+            )?;
         }
         ends.push(End { head: Head::load(model)?, states, width: architecture.hidden });
     }
     let vocabulary = model.architecture.vocabulary;
     let sums =
         parallel::map_sequences(windows.iter().enumerate(), |(index, tokens)| score(&ends, index, tokens, vocabulary))?;
-    tracker.advance(models.iter().map(|model| model.architecture.head().weights() as f64).sum(), "the output head");
+    tracker.advance(models.iter().map(|model| model.architecture.head().weights() as f64).sum(), "the output head")?;
 
     let tokens = corpus::count(&windows) - windows.len();
     let mean = |term: fn(&Sums) -> f64| sums.iter().map(term).sum::<f64>() / tokens as f64;

@@ -31,11 +31,11 @@ mod rope;
 mod sampler;
 mod settings;
 mod staging;
+mod template;
 mod text;
 mod tokenizer;
 
 use std::fmt::Display;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 
 pub use calibration::{Calibration, for_each_layer};
 pub use checkpoint::Checkpoint;
@@ -45,12 +45,9 @@ pub use generate::{GenerateOptions, Generation, Model, StopReason};
 pub use progress::{Event, Progress};
 pub use quantize::{LayerReport, QuantizeOptions, QuantizeReport, quantize};
 
-use crate::error::error;
+use crate::error::{catch_damage, error};
 
-/// Runs another crate's parser on a user's file. Some of them panic on damage that they did not foresee.
+/// Runs another crate's parser, whose every failure means a damaged file.
 fn parse_with<T, E: Display>(what: &str, parser: impl FnOnce() -> Result<T, E>) -> crate::Result<T> {
-    match catch_unwind(AssertUnwindSafe(parser)) {
-        Ok(parsed) => parsed.map_err(|cause| error!(Corrupt, "{what} cannot be read ({cause})")),
-        Err(_) => Err(error!(Corrupt, "{what} is damaged")),
-    }
+    catch_damage(what, parser)?.map_err(|cause| error!(Corrupt, "{what} cannot be read ({cause})"))
 }

@@ -152,6 +152,18 @@ impl Store {
         self.read(name, |file| file.tensor_names().map(|name| file.tensor(name)?.to_f32()).collect())
     }
 
+    /// f32 holds every token id exactly.
+    pub fn save_tokens(&self, name: &str, windows: &[Vec<u32>]) -> Result<()> {
+        self.save_vectors(
+            name,
+            windows.iter().map(|window| window.iter().map(|&token| token as f32).collect::<Vec<_>>()),
+        )
+    }
+
+    pub fn tokens(&self, name: &str) -> Result<Vec<Vec<u32>>> {
+        Ok(self.vectors(name)?.iter().map(|window| window.iter().map(|&token| token as u32).collect()).collect())
+    }
+
     pub fn save_states(&self, name: &str, states: &[Activations]) -> Result<()> {
         self.save_vectors(name, states.iter().map(|state| &state.hidden))
     }

@@ -10,7 +10,7 @@ use crate::error::{ensure, error};
 use crate::format::tensor_file::map;
 
 /// The most bytes that are read from one text file.
-const MOST_BYTES: usize = 256 << 20;
+pub(super) const MOST_BYTES: usize = 256 << 20;
 
 /// A whole file.
 pub(super) fn read(path: &Path) -> Result<String> {
@@ -19,11 +19,12 @@ pub(super) fn read(path: &Path) -> Result<String> {
     decode(&bytes, true).map_err(|cause| cause.about(path.display()))
 }
 
-/// A whole file, or the start of a very large one, up to the end of a line.
-pub(super) fn read_start(path: &Path) -> Result<String> {
+/// A whole file, or the start of a very large one, up to the end of a line; and whether it is whole.
+pub(super) fn read_start(path: &Path) -> Result<(String, bool)> {
     let bytes = map(path)?;
-    decode(&bytes[..bytes.len().min(MOST_BYTES)], bytes.len() <= MOST_BYTES)
-        .map_err(|cause| cause.about(path.display()))
+    let is_whole = bytes.len() <= MOST_BYTES;
+    let text = decode(&bytes[..bytes.len().min(MOST_BYTES)], is_whole).map_err(|cause| cause.about(path.display()))?;
+    Ok((text, is_whole))
 }
 
 pub(super) fn read_object(path: &Path) -> Result<Object> {

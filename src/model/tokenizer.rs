@@ -1,12 +1,11 @@
 //! A model's tokenizer and chat template.
 
 use jiff::Timestamp;
-use minijinja::syntax::SyntaxConfig;
-use minijinja::{Environment, ErrorKind};
 use serde_json::{Value, json};
 
 use super::parse_with;
 use super::settings::Object;
+use super::template::render;
 use crate::error::{ensure, error};
 use crate::{Error, Result};
 
@@ -130,52 +129,5 @@ impl Decoder<'_> {
         let piece = text.strip_prefix(&self.shown_text).unwrap_or(&alone).to_owned();
         (self.shown, self.shown_text) = (self.tokens.len(), alone);
         Ok(piece)
-    }
-}
-
-/// Renders with the settings and extensions that transformers gives Jinja.
-fn render(template: &str, variables: &Value, now: Timestamp) -> Result<String, minijinja::Error> {
-    let mut environment = Environment::new();
-    environment.set_syntax(SyntaxConfig::builder().trim_blocks(true).lstrip_blocks(true).build()?);
-    environment.set_unknown_method_callback(minijinja_contrib::pycompat::unknown_method_callback);
-    environment.add_function("raise_exception", |message: String| {
-        Err::<String, _>(minijinja::Error::new(ErrorKind::InvalidOperation, message))
-    });
-    environment.add_function("strftime_now", move |format: String| {
-        jiff::fmt::strtime::format(format, now)
-            .map_err(|cause| minijinja::Error::new(ErrorKind::InvalidOperation, cause.to_string()))
-    });
-    // The `generation` block only marks the answer, for training.
-    let mut template = template.to_owned();
-    for opening in ["{% ", "{%- "] {
-        for (tag, plain) in [("generation ", "if true "), ("endgeneration ", "endif ")] {
-            template = template.replace(&format!("{opening}{tag}"), &format!("{opening}{plain}"));
-        }
-    }
-    environment.render_str(&template, to_jinja(variables))
-}
-
-fn to_jinja(value: &Value) -> minijinja::Value {
-    match value {
-        Value::Null => ().into(),
-        Value::Bool(flag) => (*flag).into(),
-        Value::Number(number) => number.as_i64().map_or_else(|| number.as_f64().into(), Into::into),
-        Value::String(text) => text.as_str().into(),
-        Value::Array(items) => items.iter().map(to_jinja).collect::<Vec<_>>().into(),
-        Value::Object(entries) => {
-            let entries = entries.iter().map(|(key, value)| (key.clone(), to_jinja(value)));
-            entries.collect::<std::collections::BTreeMap<_, _>>().into()
-        }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn templates_can_ask_for_the_date() {
-        let text = render("{{ strftime_now('%d %b %Y') }}", &json!({}), Timestamp::constant(1_721_952_000, 0));
-        assert_eq!(text.unwrap(), "26 Jul 2024");
     }
 }

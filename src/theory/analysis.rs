@@ -9,6 +9,7 @@ use super::innovations::Innovations;
 use super::rotation::Rotation;
 use super::search::Search;
 use super::{Point, Problem, Scheme, Shaping, Spectrum};
+use crate::encode::measure::{gap, relative_error};
 use crate::encode::{Covariance, Options, Warning, count_rows, encode};
 use crate::{Codebook, Result, memory};
 
@@ -229,13 +230,12 @@ impl Analysis {
 
     /// `½·log2(distortion / limit)` at the point's own rate, as in [`Report::gap`](crate::encode::Report::gap).
     pub fn gap(&self, point: Point) -> Option<f64> {
-        Some(0.5 * (point.distortion / self.details.spectrum.waterfilling(point.rate)).log2())
-            .filter(|gap| gap.is_finite())
+        gap(point.distortion, self.details.spectrum.waterfilling(point.rate))
     }
 
     /// The RMS error of the layer's output at this point, over the RMS of the output.
     pub fn relative_error(&self, point: Point) -> f64 {
-        if self.details.signal > 0.0 { (point.distortion / self.details.signal).sqrt() } else { 0.0 }
+        relative_error(point.distortion, self.details.signal)
     }
 
     /// The predicted gains.

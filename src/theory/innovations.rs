@@ -4,13 +4,7 @@ use faer::{Mat, MatRef};
 
 use super::mean;
 use crate::Result;
-use crate::encode::cholesky;
-use crate::error::error;
-
-/// A pivot below this share of its channel's energy is lost in the rounding of an f32 covariance.
-const LEAST_DAMPING: f64 = 1e-7;
-/// A covariance that more than this cannot repair was not made indefinite by rounding.
-const MOST_DAMPING: f64 = 0.5;
+use crate::encode::cholesky::{self, LEAST_DAMPING};
 
 /// A combination of channels with less than this share of their energy lies under water even at 6 bits.
 const NULL_ENERGY: f64 = 1e-4;
@@ -36,13 +30,7 @@ impl Innovations {
             let failed = cholesky::factor(factor.as_mut()).err();
             let lost = || (0..k).find(|&i| factor[(i, i)].powi(2) < LEAST_DAMPING / 2.0 * units[i]);
             let Some(channel) = failed.or_else(lost) else { break };
-            if share >= MOST_DAMPING {
-                return Err(error!(
-                    InvalidInput,
-                    "the covariance is far from positive semidefinite at channel {channel}"
-                ));
-            }
-            share = (16.0 * share).clamp(LEAST_DAMPING, MOST_DAMPING);
+            share = cholesky::more_damping(share, channel)?;
         }
 
         let energies = (0..k).map(|i| factor[(i, i)].powi(2)).collect();

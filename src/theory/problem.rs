@@ -9,13 +9,11 @@ use super::quantized::MAX_CODE;
 use super::rotation::Rotation;
 use super::scheme::Rounding;
 use super::{Quantized, Scheme, TWO_PI_E, ensure_positive, geometric_mean, mean, trellis};
+use crate::encode::factor::DAMPING;
 use crate::encode::measure::mean_energy;
 use crate::encode::{Covariance, count_rows, ensure_finite, sic, water};
 use crate::error::ensure;
 use crate::{Result, memory};
-
-/// The share of the water level by which a singular covariance is damped, as in the encoder.
-const DAMPING: f64 = 0.5;
 
 /// Weights and the Cholesky factor `U` of their inputs' covariance: the paper's weighted quantization problem.
 ///

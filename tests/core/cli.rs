@@ -115,3 +115,20 @@ fn a_write_that_runs_out_of_room_keeps_the_old_file() {
     assert_eq!(fs::read(folder.path().join("out")).unwrap(), old);
     assert_eq!(listing(&folder), ["in", "out", "x"]);
 }
+
+#[test]
+fn bench_reports_what_it_was_asked_to_time() {
+    let folder = tempfile::tempdir().unwrap();
+    let line = "bench --shape 640x512 --bits 3 --tokens 2 --codebook int --threads 1 --working-set 2 --json";
+    let report: Value = serde_json::from_str(&succeeds(&mut watersic(folder.path(), line)).0).unwrap();
+    for (key, value) in
+        serde_json::json!({"shape": [640, 512], "tokens": 2, "codebook": "int", "threads": 1}).as_object().unwrap()
+    {
+        assert_eq!(&report[key], value);
+    }
+    let [bits, seconds, speed] =
+        ["bits_per_weight", "seconds", "gb_per_second"].map(|key| report[key].as_f64().unwrap());
+    assert!((bits - 3.0).abs() < 0.03 && (speed * 1e9 * seconds / (640.0 * 512.0 * bits / 8.0) - 1.0).abs() < 1e-6);
+    assert_mentions(fails(&mut watersic(folder.path(), "bench --shape 640")), &["14336x4096"]);
+    assert_mentions(fails(&mut watersic(folder.path(), "bench --shape 0x5")), &["0 x 5"]);
+}

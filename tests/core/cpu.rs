@@ -55,6 +55,14 @@ fn every_tail_of_tokens_outputs_and_channels() {
 }
 
 #[test]
+fn a_long_token_is_prepared_in_parts() {
+    let (layer, mut x) = (random_layer(27, Codebook::Int, 64, 10944, &EVERY_WIDTH), gaussian(28, 13 * 10944));
+    check(&layer, &x, &[1, 3, 13]);
+    x[10943] = f32::INFINITY;
+    kernels(&layer).for_each(|cpu| assert!(product(&cpu, &x[..10944], None).iter().all(|value| value.is_nan())));
+}
+
+#[test]
 fn a_single_output_meets_the_bound_even_where_it_is_near_zero() {
     let (layer, x) = (random_layer(9, Codebook::Trellis, 1, 576, &EVERY_WIDTH), gaussian(10, 500 * 576));
     let y = product(&CpuLayer::new(&layer).unwrap(), &x, None);

@@ -14,9 +14,13 @@ fn quantize_inspect_evaluate_generate_and_dequantize() {
     let workspace = Tiny::new("qwen2").tied().save();
     let run = |line: &str| succeeds(&mut workspace.command(line));
     let report = |line: &str| serde_json::from_str::<Value>(&run(&format!("{line} --json")).0).unwrap();
-    assert_mentions(run(&format!("{QUANTIZE} --bits 4.5 --head-bits 5 -o out/q")).0, &["14 trellis layers", "in all"]);
+    assert_mentions(run(&format!("{QUANTIZE} --bits 4.5 -o out/text")).0, &["14 trellis layers", "in all"]);
+    let written = report(&format!("{QUANTIZE} --bits 4.5 --head-bits 5 -o out/q"));
     assert!(!workspace.at("out/q.partial").exists());
     let listing = report("inspect out/q");
+    for key in ["bits_per_weight", "head_bits_per_weight", "file_bytes"] {
+        assert!(listing[key].is_number() && listing[key] == written[key], "{key}");
+    }
     assert_eq!((listing["layers"].as_array().unwrap().len(), &listing["layers"][0]["name"]), (15, &"lm_head".into()));
     assert!((listing["layers"][0]["bits_per_weight"].as_f64().unwrap() - 5.0).abs() < 0.03);
 

@@ -1,7 +1,6 @@
 //! Quantizing a model: what it stores, how good it is, and what happens when it cannot finish.
 
 use std::fs;
-use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
 use serde_json::json;
 use watersic::format::TensorFile;
@@ -92,6 +91,16 @@ fn the_config_changes_only_where_it_must() {
 }
 
 #[test]
+fn rope_parameters_are_written_back_where_they_were() {
+    let rope = json!({"rope_type": "yarn", "rope_theta": 5e5, "factor": 4.0, "original_max_position_embeddings": 32});
+    let workspace = Tiny::new("qwen2").with(json!({"rope_parameters": rope})).save();
+    workspace.quantize("packed", &workspace.options(4.0)).unwrap();
+    dequantize(&workspace.open("packed"), workspace.at("back"), &DequantizeOptions::new()).unwrap();
+    assert_eq!(workspace.json("packed/config.json")["rope_parameters"], rope);
+    assert_eq!(workspace.json("back/config.json"), workspace.json("dense/config.json"));
+}
+
+#[test]
 fn the_models_own_text_needs_no_tokenizer_and_follows_the_seed() {
     let workspace = Tiny::new("qwen3").save();
     let run = |name: &str, seed| {
@@ -117,16 +126,14 @@ fn run_for(workspace: &Workspace, name: &str, options: &QuantizeOptions, steps: 
             assert!(std::mem::replace(&mut fraction, progress.fraction) < progress.fraction);
             done += 1;
             if done == steps {
-                resume_unwind(Box::new(()));
+                progress.cancel();
             }
         }
         _ => {}
     };
-    match catch_unwind(AssertUnwindSafe(|| {
-        quantize(&workspace.open("dense"), workspace.at(name), options, notify).unwrap()
-    })) {
+    match quantize(&workspace.open("dense"), workspace.at(name), options, notify) {
         Ok(_) => assert!(!workspace.at(&format!("{name}.partial")).exists() && (done == 0 || fraction > 0.999)),
-        Err(cause) => assert!(cause.is::<()>() && !workspace.at(name).exists()),
+        Err(cause) => assert!(cause.kind() == ErrorKind::Cancelled && done == steps && !workspace.at(name).exists()),
     }
     (done, resumed)
 }

@@ -17,19 +17,19 @@ use crate::output::{self, Output};
 pub struct QuantizeArgs {
     /// A Hugging Face folder, a hub id or a GGUF file; or a safetensors file of layers, with NAME.weight and
     /// NAME.covariance or NAME.activations
-    pub input: PathBuf,
+    input: PathBuf,
     /// Stored bits per weight, from 1 to 8, with every scale counted. For a model, the mean over its blocks
     #[arg(long, default_value_t = 4.0, value_parser = parse_bits, allow_negative_numbers = true)]
-    pub bits: f64,
+    bits: f64,
     /// trellis (less error) or int (cheaper to decode)
     #[arg(long, default_value_t)]
-    pub codebook: Codebook,
+    codebook: Codebook,
     /// Where to write the result: for a model, a new or empty folder
     #[arg(short, long)]
-    pub output: PathBuf,
+    output: PathBuf,
     /// For a file of layers: do not measure each layer's distortion and gap, which takes about as long as encoding
     #[arg(long)]
-    pub no_measure: bool,
+    no_measure: bool,
     /// For a model: bits per weight of the output head [default: 6]
     #[arg(long, value_parser = parse_bits, allow_negative_numbers = true)]
     head_bits: Option<f64>,
@@ -66,7 +66,9 @@ pub fn quantize(args: &QuantizeArgs, output: Output) -> Result<()> {
             "{} is taken as a file of layers, but options for a model were given: name the model's folder",
             args.input.display()
         );
-        return layers::quantize(args, output);
+        let QuantizeArgs { input, output: path, bits, codebook, no_measure, .. } = args;
+        let job = layers::Job { input, output: path, bits: *bits, codebook: *codebook, measures: !no_measure };
+        return layers::quantize(&job, output);
     }
     ensure!(!args.no_measure, "--no-measure is for a file of layers: a model is measured by `watersic eval`");
     let options = QuantizeOptions::new(args.bits).codebook(args.codebook).calibration(args.calibration.calibration());

@@ -20,10 +20,12 @@ pub struct Args {
 
 #[derive(Default, Serialize)]
 struct Contents {
-    /// Over the packed layers.
+    /// Over the packed layers, but for a model's output head.
     bits_per_weight: f64,
+    head_bits_per_weight: Option<f64>,
     packed_bytes: u64,
     dense_bytes: u64,
+    /// The file, or all those of the folder.
     file_bytes: u64,
     layers: Vec<Layer>,
     tensors: Vec<Dense>,
@@ -51,14 +53,17 @@ pub fn run(args: &Args, output: Output) -> Result<()> {
     let contents = if Checkpoint::is_model_path(&args.input) {
         let model = Checkpoint::open(&args.input)?;
         ensure!(model.is_packed(), "{} has no packed layers", args.input.display());
-        read(model.weight_files())?
+        let mut contents = read(model.weight_files(), Some("lm_head"))?;
+        let files = fs::read_dir(model.path())?.filter_map(|entry| fs::metadata(entry.ok()?.path()).ok());
+        contents.file_bytes = files.filter(fs::Metadata::is_file).map(|file| file.len()).sum();
+        contents
     } else {
-        read(std::slice::from_ref(&args.input))?
+        read(std::slice::from_ref(&args.input), None)?
     };
     output.report(&contents, || describe(&contents))
 }
 
-fn read(paths: &[PathBuf]) -> Result<Contents> {
+fn read(paths: &[PathBuf], head: Option<&str>) -> Result<Contents> {
     let mut contents = Contents::default();
     for path in paths {
         let file = PackedFile::open(path)?;
@@ -91,8 +96,11 @@ fn read(paths: &[PathBuf]) -> Result<Contents> {
     });
     contents.packed_bytes = contents.layers.iter().map(|layer| layer.bytes as u64).sum();
     contents.dense_bytes = contents.tensors.iter().map(|tensor| tensor.bytes as u64).sum();
-    let weights: usize = contents.layers.iter().map(|layer| layer.shape[0] * layer.shape[1]).sum();
-    contents.bits_per_weight = 8.0 * contents.packed_bytes as f64 / weights.max(1) as f64;
+    let (head, others): (Vec<_>, Vec<_>) = contents.layers.iter().partition(|layer| Some(&*layer.name) == head);
+    let weights: usize = others.iter().map(|layer| layer.shape[0] * layer.shape[1]).sum();
+    contents.bits_per_weight =
+        8.0 * others.iter().map(|layer| layer.bytes).sum::<usize>() as f64 / weights.max(1) as f64;
+    contents.head_bits_per_weight = head.first().map(|layer| layer.bits_per_weight);
     Ok(contents)
 }
 
@@ -103,8 +111,9 @@ fn describe(contents: &Contents) -> String {
             (format!("{} x {}", layer.shape[0], layer.shape[1]), format!("{:.3}", layer.bits_per_weight));
         vec![layer.name.clone(), shape, layer.codebook.to_string(), bits, widths.join(" ")]
     });
+    let head = contents.head_bits_per_weight.map_or(String::new(), |bits| format!(", and the head at {bits:.3}"));
     format!(
-        "{}{} packed layers: {} at {:.3} bits per weight\n{} dense tensors: {}\nin all {}; every checksum is right",
+        "{}{} packed layers: {} at {:.3} bits per weight{head}\n{} dense tensors: {}\nin all {}; every checksum is right",
         output::table(&["layer", "N x K", "codebook", "bits", "width:channels"], rows),
         contents.layers.len(),
         output::size(contents.packed_bytes),

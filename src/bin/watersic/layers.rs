@@ -1,39 +1,26 @@
-//! The commands that work on a file of layers.
+//! `watersic quantize` and `watersic dequantize` for a file of layers.
 
 use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::Instant;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result};
 use serde::Serialize;
 use serde_json::json;
 use watersic::encode::{self, LayerFile, Options, Report};
-use watersic::format::{FileWriter, PackedFile, Tensor, TensorFile};
-use watersic::{FloatType, PackedLayer};
+use watersic::format::{FileWriter, PackedFile};
+use watersic::{Codebook, FloatType, PackedLayer};
 
-use crate::args::{Dtype, ensure_writable};
-use crate::convert::QuantizeArgs;
-use crate::device::DeviceArgs;
+use crate::args::ensure_writable;
 use crate::output::{self, Output};
 
-#[derive(clap::Args)]
-pub struct MatmulArgs {
-    /// A packed file
-    packed: PathBuf,
-    /// The layer's name. Its NAME.bias is added if the file has one
-    #[arg(long)]
-    layer: String,
-    /// A safetensors file with the activations `x`, [M, K]
-    #[arg(long)]
-    input: PathBuf,
-    /// Where to write `y`, [M, N]
-    #[arg(short, long)]
-    output: PathBuf,
-    /// The type of `y`
-    #[arg(long, default_value = "f32")]
-    dtype: Dtype,
-    #[command(flatten)]
-    device: DeviceArgs,
+/// A file of layers to quantize.
+pub struct Job<'a> {
+    pub input: &'a Path,
+    pub output: &'a Path,
+    pub bits: f64,
+    pub codebook: Codebook,
+    pub measures: bool,
 }
 
 #[derive(Serialize)]
@@ -65,9 +52,9 @@ impl QuantizedLayer {
     }
 }
 
-pub fn quantize(args: &QuantizeArgs, output: Output) -> Result<()> {
-    let file = LayerFile::open(&args.input)?;
-    ensure_writable(&args.output, &[&args.input])?;
+pub fn quantize(job: &Job<'_>, output: Output) -> Result<()> {
+    let file = LayerFile::open(job.input)?;
+    ensure_writable(job.output, &[job.input])?;
     let mut writer = FileWriter::new();
     for (name, tensor) in file.other_tensors() {
         if name.ends_with(".weight") && tensor.shape().len() == 2 {
@@ -81,7 +68,7 @@ pub fn quantize(args: &QuantizeArgs, output: Output) -> Result<()> {
     let (mut layers, mut packed_bytes) = (Vec::new(), 0);
     for (name, (n, k)) in file.layers() {
         bar.set_message(name.to_owned());
-        let (layer, summary) = quantize_layer(&file, name, args)?;
+        let (layer, summary) = quantize_layer(&file, name, job)?;
         for warning in &summary.warnings {
             bar.suspend(|| output::notice(format_args!("warning: {name}: {warning}")));
         }
@@ -91,38 +78,34 @@ pub fn quantize(args: &QuantizeArgs, output: Output) -> Result<()> {
         bar.inc((n * k) as u64);
     }
     drop(bar);
-    writer.save_packed(&args.output)?;
+    writer.save_packed(job.output)?;
 
-    let file_bytes = fs::metadata(&args.output)?.len();
+    let file_bytes = fs::metadata(job.output)?.len();
     let bits = 8.0 * packed_bytes as f64 / weights as f64;
     let gaps: Vec<f64> = layers.iter().filter_map(|layer| layer.measured?.gap).collect();
     let mean_gap = (!gaps.is_empty()).then(|| gaps.iter().sum::<f64>() / gaps.len() as f64);
     let report = json!({
-        "codebook": args.codebook, "bits_per_weight": bits, "mean_gap": mean_gap, "file_bytes": file_bytes, "layers": layers,
+        "codebook": job.codebook, "bits_per_weight": bits, "mean_gap": mean_gap, "file_bytes": file_bytes, "layers": layers,
     });
     output.report(&report, || {
         let header = ["layer", "N x K", "bits", "distortion", "output error", "gap"];
         let gap = mean_gap.map_or(String::new(), |gap| format!(", a mean of {gap:.3} bit from the limit"));
         let table = output::table(&header, layers.iter().map(QuantizedLayer::row));
-        format!(
-            "{table}wrote {}: {} at {bits:.3} bits per weight{gap}",
-            args.output.display(),
-            output::size(file_bytes)
-        )
+        format!("{table}wrote {}: {} at {bits:.3} bits per weight{gap}", job.output.display(), output::size(file_bytes))
     })
 }
 
-fn quantize_layer(file: &LayerFile, name: &str, args: &QuantizeArgs) -> Result<(PackedLayer, QuantizedLayer)> {
+fn quantize_layer(file: &LayerFile, name: &str, job: &Job<'_>) -> Result<(PackedLayer, QuantizedLayer)> {
     let (weights, covariance) = file.load(name)?;
     let about = || format!("layer `{name}`");
     let started = Instant::now();
-    let encoded = encode::encode(&weights, &covariance, &Options::new(args.bits).codebook(args.codebook));
+    let encoded = encode::encode(&weights, &covariance, &Options::new(job.bits).codebook(job.codebook));
     let (encoded, seconds) = (encoded.with_context(about)?, started.elapsed().as_secs_f64());
-    let measured = (!args.no_measure).then(|| encode::measure(&weights, &covariance, &encoded.layer));
+    let measured = job.measures.then(|| encode::measure(&weights, &covariance, &encoded.layer));
     let summary = QuantizedLayer {
         name: name.into(),
         shape: [encoded.layer.out_features(), encoded.layer.in_features()],
-        bits_per_weight: args.no_measure.then(|| encoded.layer.bits_per_weight()),
+        bits_per_weight: (!job.measures).then(|| encoded.layer.bits_per_weight()),
         measured: measured.transpose().with_context(about)?,
         seconds,
         warnings: encoded.warnings.iter().map(ToString::to_string).collect(),
@@ -144,26 +127,5 @@ pub fn dequantize(input: &Path, target: &Path, float_type: FloatType, output: Ou
     let (layers, file_bytes) = (file.layer_names().count(), fs::metadata(target)?.len());
     output.report(&json!({"layer_count": layers, "file_bytes": file_bytes}), || {
         format!("wrote {}: {layers} layers, {}", target.display(), output::size(file_bytes))
-    })
-}
-
-pub fn matmul(args: &MatmulArgs, output: Output) -> Result<()> {
-    let file = PackedFile::open(&args.packed)?;
-    let layer = file.layer(&args.layer)?;
-    let bias = file.bias(&args.layer)?;
-    ensure_writable(&args.output, &[&args.packed, &args.input])?;
-
-    let x = TensorFile::open(&args.input)?.tensor("x")?;
-    let (n, k) = (layer.out_features(), layer.in_features());
-    let Some((_, leading)) = x.shape().split_last().filter(|&(&last, _)| last == k) else {
-        bail!("`x` has shape {:?}, but layer `{}` of [{n}, {k}] needs [tokens, {k}]", x.shape(), args.layer);
-    };
-    let (y, kernel) = args.device.matmul(&layer, &x.to_f32().context("`x`")?, bias.as_deref())?;
-    let shape = [leading, &[n]].concat();
-    let mut writer = FileWriter::new();
-    writer.add_tensor("y", Tensor::rounded(&shape, &y, args.dtype.into())?)?;
-    writer.save_plain(&args.output)?;
-    output.report(&json!({"kernel": kernel, "shape": shape}), || {
-        format!("wrote {}: y {shape:?}, by the {kernel} kernel", args.output.display())
     })
 }

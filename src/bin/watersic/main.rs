@@ -11,6 +11,7 @@ mod events;
 mod generate;
 mod inspect;
 mod layers;
+mod matmul;
 mod output;
 
 use std::process::ExitCode;
@@ -47,7 +48,7 @@ enum Command {
     /// Save a model's logits for a text, to compare with another runtime
     Logits(eval::LogitsArgs),
     /// Multiply activations by one packed layer
-    Matmul(layers::MatmulArgs),
+    Matmul(matmul::Args),
     /// Verify packed weights and list their layers
     Inspect(inspect::Args),
     /// Time the matmul on this machine
@@ -78,7 +79,7 @@ fn run(cli: Cli) -> Result<()> {
         Command::Eval(args) => eval::run(&args, output),
         Command::Generate(args) => generate::run(&args, output),
         Command::Logits(args) => eval::logits(&args, output),
-        Command::Matmul(args) => layers::matmul(&args, output),
+        Command::Matmul(args) => matmul::run(&args, output),
         Command::Inspect(args) => inspect::run(&args, output),
         Command::Bench(args) => bench::run(&args, output),
         Command::Analyze(args) => analyze::run(&args, output),

@@ -18,8 +18,8 @@ use self::folder::{GENERATION_CONFIG, Shard, TEMPLATE, TOKENIZER, TOKENIZER_CONF
 use self::gguf::Gguf;
 use super::architecture::{Architecture, EMBEDDING, HEAD, LayerShape, weight};
 use super::settings::{Object, Settings};
-use super::text;
 use super::tokenizer::Tokenizer;
+use super::{Event, text};
 use crate::encode::ensure_finite;
 use crate::error::{ensure, error};
 use crate::format::Tensor;
@@ -151,12 +151,14 @@ impl Checkpoint {
         Ok(())
     }
 
-    /// A tensor of a block that the config gives no use, if there is one.
-    pub(super) fn unused_tensor(&self) -> Option<&str> {
+    /// Names a tensor of a block that the config gives no use, if there is one.
+    pub(super) fn warning(&self) -> Option<Event> {
         let dense = self.architecture.dense_tensors().into_iter().map(|(name, _)| name);
         let used: BTreeSet<String> = dense.chain(self.layer_names().map(|name| weight(&name))).collect();
-        let mut names = self.entries.keys().map(String::as_str);
-        names.find(|name| name.starts_with("model.layers.") && !name.ends_with("inv_freq") && !used.contains(*name))
+        let is_unused =
+            |name: &&String| name.starts_with("model.layers.") && !name.ends_with("inv_freq") && !used.contains(*name);
+        let name = self.entries.keys().find(is_unused)?;
+        Some(Event::Warning(format!("config.json leaves tensors such as `{name}` unused")))
     }
 
     /// Whether loading a block decodes its tensors, and so costs far more than mapping them.

@@ -16,7 +16,7 @@ use serde_json::json;
 pub use self::options::{LayerReport, QuantizeOptions, QuantizeReport};
 use self::sweep::Sweep;
 use super::architecture::{Architecture, HEAD, PROJECTIONS, weight};
-use super::calibration::{Source, stream_bytes};
+use super::calibration::stream_bytes;
 use super::checkpoint::QUANTIZATION_KEY;
 use super::corpus::{self, Extent};
 use super::export::Layout;
@@ -63,7 +63,7 @@ fn run(
     let mut tracker = Tracker::new(preparation + block_work * architecture.blocks() as f64 + head_work, notify);
     let calibration_key = key((env!("CARGO_PKG_VERSION"), model.fingerprint()?, &source, seed));
     let sensitivities = staging.store("calibration", calibration_key);
-    let windows = windows(model, &source, &sensitivities, &mut tracker)?;
+    let windows = source.windows(model, Some(&sensitivities), &mut tracker)?;
     sensitivity::measure(model, &windows, seed, &sensitivities, &mut tracker)?;
 
     let rates = choose_rates(architecture, &sensitivities, options, &dense)?;
@@ -144,27 +144,6 @@ fn ensure_finite(model: &Checkpoint) -> Result<()> {
         }
     }
     Ok(())
-}
-
-/// The calibration tokens. Those that took sampling are saved; f32 holds every token id exactly.
-fn windows(model: &Checkpoint, source: &Source, store: &Store, tracker: &mut Tracker<'_>) -> Result<Vec<Vec<u32>>> {
-    const NAME: &str = "tokens";
-    if store.has(NAME) {
-        tracker.skip(source.work(&model.architecture));
-        return Ok(store
-            .vectors(NAME)?
-            .iter()
-            .map(|window| window.iter().map(|&token| token as u32).collect())
-            .collect());
-    }
-    let windows = source.windows(model, tracker)?;
-    if matches!(source, Source::Sampled { .. }) {
-        store.save_vectors(
-            NAME,
-            windows.iter().map(|window| window.iter().map(|&token| token as f32).collect::<Vec<_>>()),
-        )?;
-    }
-    Ok(windows)
 }
 
 fn choose_rates(

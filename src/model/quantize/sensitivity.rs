@@ -89,11 +89,13 @@ pub fn measure(
         for block in saved.unwrap_or(0)..blocks {
             store.save_states(&format!("input-{block}"), &states)?;
             Block::load(model, block)?.forward_all(&mut states, &rotations)?;
-            tracker
-                .advance(forward_work, format_args!("sensitivities: forward through block {} of {blocks}", block + 1));
+            tracker.advance(
+                forward_work,
+                format_args!("sensitivities: forward through block {} of {blocks}", block + 1),
+            )?;
         }
         let gradients = head_gradients(model, &states, seed)?;
-        tracker.advance(head_work, "sensitivities: the output head");
+        tracker.advance(head_work, "sensitivities: the output head")?;
         gradients
     } else {
         tracker.skip(total_work(architecture, calibration) - pending as f64 * backward_work);
@@ -107,7 +109,7 @@ pub fn measure(
         store.save_vectors(&format!("result-{block}"), joined)?;
         store.discard(&format!("gradient-{}", block + 1));
         store.discard(&format!("input-{block}"));
-        tracker.advance(backward_work, format_args!("sensitivities: back through block {} of {blocks}", block + 1));
+        tracker.advance(backward_work, format_args!("sensitivities: back through block {} of {blocks}", block + 1))?;
     }
     store.discard("gradient-0");
     Ok(())

@@ -83,11 +83,11 @@ impl Sweep<'_> {
             store.save_states(&format!("dense-{}", index + 1), &streams.dense)?;
             store.save(&file_of(index * PROJECTIONS.len()), &layers)?;
             ["packed", "dense"].iter().for_each(|kind| store.discard(&format!("{kind}-{index}")));
-            tracker.advance(block_work, format_args!("quantizing block {} of {blocks}", index + 1));
+            tracker.advance(block_work, format_args!("quantizing block {} of {blocks}", index + 1))?;
         }
         if packs_head {
             store.save(&file_of(blocks * PROJECTIONS.len()), &self.head(streams, tracker)?)?;
-            tracker.advance(head_work, "quantizing the output head");
+            tracker.advance(head_work, "quantizing the output head")?;
         }
         Ok(())
     }
