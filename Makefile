@@ -1,4 +1,4 @@
-# Needs Rust, a C and C++ compiler, and Python 3.11 or later. Every other tool is installed under target/.
+# Needs Rust, a C and C++ compiler, pkg-config, and Python 3.11 or later. Every other tool is installed under target/.
 
 .DEFAULT_GOAL := help
 # The steps share one cargo folder and use every core themselves.
@@ -29,7 +29,8 @@ export CUOBJDUMP := $(PACKAGES)/cuda/nvidia/cu13/bin/cuobjdump
 export NVDISASM_PATH := $(PACKAGES)/cuda/nvidia/cu13/bin
 export CUTLASS_INCLUDE := $(PACKAGES)/cuda/cutlass_library/source/include
 export LIBCLANG_PATH := $(PACKAGES)/cuda/clang/native
-export WATERSIC_CUDA_ARCHS ?= 80 90 120
+# The budgets are held on these. What users install has every common architecture.
+test-rust kernel-report: export WATERSIC_CUDA_ARCHS = 80 90 120
 LLAMA_CRATE := llama-cpp-sys-2-0.1.161
 
 .PHONY: help demo test lint test-rust test-sim kernel-report gpu bench bench-peers cli gguf sim
@@ -96,9 +97,8 @@ test-rust: $(VENV)/.ready sim
 kernel-report: $(VENV)/.ready sim
 	GPU_SIM_DEVICES=80,90,120 LD_LIBRARY_PATH=$(SIM) cargo test $(CARGO_TEST_FLAGS) $(CHECKED) --bench kernel_report
 
-# With no list, build.rs takes the common architectures that this nvcc knows. cudarc is told the same nvcc's version,
-# so that it asks the driver for nothing newer.
-ON_GPU = env -u WATERSIC_CUDA_ARCHS WATERSIC_REQUIRE_GPU=1 \
+# cudarc is told the version of the nvcc in use, so that it asks the driver for nothing newer.
+ON_GPU = env WATERSIC_REQUIRE_GPU=1 \
 	CUDARC_CUDA_VERSION=$$($(NVCC) --version | sed -n 's/.*release \([0-9]*\)\.\([0-9]\).*/\10\20/p')
 
 gpu: $(VENV)/.ready

@@ -8,7 +8,9 @@ use std::time::Duration;
 use criterion::measurement::WallTime;
 use criterion::{BenchmarkGroup, BenchmarkId, Criterion, SamplingMode, Throughput};
 use cudarc::cublas::sys::cublasOperation_t::{CUBLAS_OP_N, CUBLAS_OP_T};
+use cudarc::cublas::sys::cublasSetWorkspace_v2;
 use cudarc::cublas::{CudaBlas, Gemm, GemmConfig};
+use cudarc::driver::DevicePtr;
 use watersic::Codebook;
 use watersic::bench::{CudaRotation, WORKING_SET, gaussian, time_on_stream, typical_layer};
 use watersic::half::f16;
@@ -25,6 +27,8 @@ const SHAPES: [(usize, usize); 8] = [
     (8192, 28672),
 ];
 const TOKENS: [usize; 7] = [1, 8, 16, 32, 64, 128, 256];
+/// NVIDIA's advice for Hopper, which is enough for the others too.
+const CUBLAS_WORKSPACE: usize = 32 << 20;
 
 /// Reports `seconds`, the mean of a whole pass, for each iteration that criterion asks for.
 fn measure(group: &mut BenchmarkGroup<'_, WallTime>, id: BenchmarkId, bytes: usize, mut seconds: impl FnMut() -> f64) {
@@ -36,7 +40,11 @@ fn measure(group: &mut BenchmarkGroup<'_, WallTime>, id: BenchmarkId, bytes: usi
 
 fn dense(group: &mut BenchmarkGroup<'_, WallTime>, rotation: &CudaRotation, n: usize, k: usize) {
     let stream = rotation.stream();
-    let blas = CudaBlas::new(stream.clone()).unwrap();
+    // Without a workspace of its own, cuBLAS would record an allocation in the graph for every call.
+    let workspace = stream.alloc_zeros::<u8>(CUBLAS_WORKSPACE).unwrap();
+    let (blas, address) = (CudaBlas::new(stream.clone()).unwrap(), workspace.device_ptr(stream).0);
+    // SAFETY: the workspace has this size, and is dropped after the handle.
+    unsafe { cublasSetWorkspace_v2(*blas.handle(), address as *mut _, CUBLAS_WORKSPACE) }.result().unwrap();
     let expand = |_| {
         let mut weights = stream.alloc_zeros::<f16>(n * k).unwrap();
         rotation.layer().dequantize(stream, &mut weights).unwrap();

@@ -121,7 +121,7 @@ WatersicStatus watersic_cpu_matmul(const struct WatersicCpuLayer *layer, const s
 
 // Repacks a layer and uploads it, in the CUDA context that is current on this thread: call `cudaSetDevice` or
 // `cuCtxSetCurrent` first. That context must outlive the result. A library built without CUDA returns
-// `WATERSIC_STATUS_UNSUPPORTED`.
+// `WATERSIC_STATUS_UNSUPPORTED`. Neither this nor freeing the layer may happen while a graph is being captured.
 WatersicStatus watersic_cuda_layer_new(const struct WatersicLayer *layer, struct WatersicCudaLayer **result);
 
 // Waits for the GPU to be idle and frees the layer. A graph that uses it must not be launched again.

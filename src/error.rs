@@ -43,7 +43,7 @@ impl Error {
     }
 
     /// Prefixes the message with the file, layer or tensor that it is about.
-    pub fn about(self, subject: impl Display) -> Self {
+    pub(crate) fn about(self, subject: impl Display) -> Self {
         Self { kind: self.kind, message: format!("{subject}: {}", self.message) }
     }
 

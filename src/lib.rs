@@ -31,7 +31,7 @@
 //! | `model` | `model`: quantizing, evaluating and running whole models |
 //! | `theory` | `theory`: the paper's limits, schemes and figures |
 //! | `capi` | The C interface |
-//! | `cli`, the default | The `watersic` command, and with it `model` and `theory` |
+//! | `cli`, the default | The `watersic` command, and with it `model`, `theory` and `candle` |
 
 #![deny(missing_docs)]
 

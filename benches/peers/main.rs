@@ -1,10 +1,11 @@
 //! This crate against llama.cpp, a plain read and faer, in one run. `make bench-peers` builds the peers and runs it.
 //!
-//! Arguments choose sections: decode, narrow, batch, avx2, generate, loading, encoding, growth.
+//! Arguments choose sections: decode, narrow, batch, avx2, generate, loading, encoding, growth, small.
 
 mod ggml;
 mod matmul;
 mod offline;
+mod scale;
 
 use std::env;
 use std::path::Path;
@@ -40,11 +41,12 @@ fn main() {
     if wanted("avx2") && Kernel::available().contains(&Kernel::Avx2) {
         matmul::compare(avx2, Kernel::Avx2, SHAPES[0], 4, &[1, 16]);
     }
-    let sections: [(&str, &dyn Fn()); 4] = [
+    let sections: [(&str, &dyn Fn()); 5] = [
         ("generate", &|| generate(native)),
         ("loading", &offline::loading),
         ("encoding", &offline::encoding),
-        ("growth", &offline::growth),
+        ("growth", &scale::growth),
+        ("small", &scale::small),
     ];
     for (_, run) in sections.into_iter().filter(|(section, _)| wanted(section)) {
         println!();

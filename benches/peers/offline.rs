@@ -1,10 +1,10 @@
-//! Loading, encoding, and how a call's cost grows.
+//! Loading and encoding.
 
 use std::time::Instant;
 
 use faer::{Mat, Par, Side};
 use watersic::Codebook;
-use watersic::bench::{CpuRotation, gaussian, median, typical_layer};
+use watersic::bench::{gaussian, median, typical_layer};
 use watersic::cpu::{self, CpuLayer};
 use watersic::encode::{Covariance, Options, encode};
 use watersic::format::{FileWriter, PackedFile};
@@ -49,28 +49,4 @@ pub fn encoding() {
     let [time, ratio] =
         [|r: &(f64, f64)| r.0, |r: &(f64, f64)| r.0 / r.1].map(|of| median(rounds.iter().map(of).collect()));
     println!("Encoding 4096 x 4096: {time:.2} s, {ratio:.2} times faer's f64 Cholesky plus an f32 matmul");
-}
-
-pub fn growth() {
-    println!(
-        "| N x K | M | ms | ns per weight and token | Layer, MB | Growth of the process during calls, MB |\n|{}",
-        "---|".repeat(6)
-    );
-    for (n, k, tokens) in [(576, 576, 1), (14336, 4096, 1), (143_360, 4096, 1), (14336, 4096, 256), (14336, 4096, 2560)]
-    {
-        let layer = typical_layer(n, k, 4.0, Codebook::Trellis).unwrap();
-        let mut rotation = CpuRotation::new(&layer, None, 300 << 20).unwrap();
-        let before = resident_bytes() + (4 * tokens * (n + k)) as f64;
-        let calls = (2_000_000_000 / (n * k * tokens)).max(3);
-        let time = median((0..calls).map(|_| rotation.call(tokens).unwrap()).collect());
-        let size = CpuLayer::new(&layer).unwrap().resident_bytes() as f64 / 1e6;
-        let (each, growth) = (1e9 * time / (n * k * tokens) as f64, (resident_bytes() - before).max(0.0) / 1e6);
-        println!("| {n} x {k} | {tokens} | {:.4} | {each:.4} | {size:.2} | {growth:.1} |", 1e3 * time);
-    }
-}
-
-fn resident_bytes() -> f64 {
-    let status = std::fs::read_to_string("/proc/self/status").unwrap();
-    let line = status.lines().find_map(|line| line.strip_prefix("RssAnon:")).unwrap();
-    1024.0 * line.split_whitespace().next().unwrap().parse::<f64>().unwrap()
 }

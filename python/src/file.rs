@@ -7,11 +7,13 @@ use pyo3::prelude::*;
 use watersic::format::{FileWriter, PackedFile};
 
 use crate::layer::PackedLayer;
+use crate::pages::release_pages;
 use crate::work::run;
 
 type Layers = BTreeMap<String, PackedLayer>;
 
-/// The packed layers of a safetensors file, by name. Every checksum in the file is verified.
+/// The packed layers of a safetensors file, by name. Every checksum in the file is verified. Its dense
+/// tensors, such as biases, are left for the `safetensors` package to read, and `save` writes none.
 ///
 /// The layers are mapped from the file, which must not be changed in place while they are alive.
 #[pyfunction]
@@ -38,22 +40,4 @@ pub fn save(py: Python<'_>, path: PathBuf, layers: BTreeMap<String, Py<PackedLay
         layers.iter().try_for_each(|(name, layer)| writer.add_layer(name, &layer.get().inner))?;
         writer.save_packed(path)
     })
-}
-
-/// Takes the pages under `bytes` out of the process's resident set. They are read again when next touched.
-///
-/// # Safety
-///
-/// `bytes` must lie in a read-only, shared mapping of a file.
-#[cfg_attr(not(unix), allow(unused_variables))]
-pub unsafe fn release_pages(bytes: &[u8]) {
-    #[cfg(unix)]
-    if !bytes.is_empty() {
-        // SAFETY: a mapping is whole pages, so the widened range stays inside it, and its contents are the file's
-        // whether they are resident or not.
-        unsafe {
-            let lead = bytes.as_ptr().addr() % libc::sysconf(libc::_SC_PAGESIZE) as usize;
-            libc::madvise(bytes.as_ptr().wrapping_sub(lead).cast_mut().cast(), lead + bytes.len(), libc::MADV_DONTNEED);
-        }
-    }
 }

@@ -6,7 +6,7 @@ use pyo3::buffer::PyBuffer;
 use pyo3::prelude::*;
 use pyo3::types::PyBytes;
 
-use crate::file::release_pages;
+use crate::pages::release_pages;
 use crate::work::run;
 
 /// One linear layer of N outputs by K inputs, as packed codes and scales. It is validated and immutable.

@@ -12,6 +12,7 @@ mod cuda;
 mod encode;
 mod file;
 mod layer;
+mod pages;
 mod threads;
 mod work;
 

@@ -15,6 +15,8 @@ from ._kernel import Part, multiply
 from ._native import PackedLayer
 
 _BINDINGS: "weakref.WeakValueDictionary[int, Binding]" = weakref.WeakValueDictionary()
+# CUDA graphs know a layer by the address of its handle, so no later handle may get the same one.
+_CUDA_HANDLES: dict[int, torch.UntypedStorage] = {}
 
 
 def new_handle(device: torch.device | str | int | None = None) -> torch.Tensor:
@@ -31,6 +33,8 @@ class Binding:
         # No other tensor can get the address while this holds it.
         self._storage = handle.untyped_storage()
         _BINDINGS[self.address] = self
+        if handle.is_cuda:
+            _CUDA_HANDLES[self.address] = self._storage
 
 
 def _find(handle: torch.Tensor, *operands: torch.Tensor | None) -> Binding:

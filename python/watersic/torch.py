@@ -41,7 +41,7 @@ class Linear(torch.nn.Module):
             ensure_bias(bias.shape, self.out_features)
             bias = torch.nn.Parameter(bias.detach().to(handle.device), bias.requires_grad)
         self.register_parameter("bias", bias)
-        self._bind(layer)
+        self._bind(layer, handle)
 
     @property
     def layer(self) -> PackedLayer:
@@ -64,20 +64,20 @@ class Linear(torch.nn.Module):
             f"codebook={self._layer.codebook}, bits={self._layer.bits_per_weight:.2f}"
         )
 
-    def _bind(self, layer: PackedLayer) -> None:
-        """Repacks `layer` for the device of the handle."""
+    def _bind(self, layer: PackedLayer, handle: torch.Tensor) -> None:
+        """Repacks `layer` for the device of `handle`."""
         try:
             layer = layer._on_disk()
         except OSError as error:
             message = f"watersic keeps a second copy of a layer in memory, for want of a temporary file: {error}"
             warnings.warn(message, RuntimeWarning, stacklevel=3)
-        handle = self.weight
         self._binding = None if handle.is_meta else _ops.Binding(handle, [Part.packed(layer, handle.device)], layer)
         self._layer: PackedLayer = layer
+        self.weight = handle
 
     def _follow_handle(self) -> None:
         if self._binding is None or self._binding.address != self.weight.data_ptr():
-            self._bind(self._layer)
+            self._bind(self._layer, self.weight)
 
     def _apply(self, fn: Callable[[torch.Tensor], torch.Tensor], recurse: bool = True) -> Self:
         super()._apply(fn, recurse)
@@ -91,7 +91,7 @@ class Linear(torch.nn.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self._bind(self._layer)
+        self._bind(self._layer, self.weight)
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
         # An unbound module, on the meta device, has no entry, so that loaders do not try to fill one.
@@ -117,9 +117,9 @@ class Linear(torch.nn.Module):
             return
         try:
             layer = self._parse(state_dict[key])
-            if self.weight.is_meta and local_metadata.get("assign_to_params_buffers"):
-                self.weight = _ops.new_handle(state_dict[key].device)
-            self._bind(layer)
+            is_assigned = self.weight.is_meta and local_metadata.get("assign_to_params_buffers")
+            # A compiled CUDA graph holds the old weights' addresses, and only a new handle has it recorded again.
+            self._bind(layer, _ops.new_handle(state_dict[key].device if is_assigned else self.weight.device))
         except ValueError as error:
             error_msgs.append(f"{key}: {error}")
 

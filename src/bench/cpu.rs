@@ -32,6 +32,11 @@ impl CpuRotation {
         self.layers[0].kernel()
     }
 
+    /// The memory that one copy holds.
+    pub fn resident_bytes(&self) -> usize {
+        self.layers[0].resident_bytes()
+    }
+
     /// The seconds that one whole call takes, on the copy that was used longest ago.
     pub fn call(&mut self, tokens: usize) -> Result<f64> {
         let layer = &self.layers[self.next];

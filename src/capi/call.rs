@@ -17,6 +17,9 @@ pub const WATERSIC_BF16: WatersicType = 3;
 
 /// Far more than the structure will ever grow to. A larger `size` was never set.
 const MOST_CALL_BYTES: usize = 1024;
+/// What every released header passes. Once a field is appended, `read` must still take this size, and zero the rest.
+const FIRST_CALL_BYTES: usize = 7 * size_of::<usize>() + 8;
+const _: () = assert!(size_of::<WatersicCall>() == FIRST_CALL_BYTES);
 
 /// `y = x * transpose(W) + bias`. Zero the whole structure and then set its fields: later versions may append
 /// fields, whose default is zero. Pointers need only be aligned to one element.
@@ -52,7 +55,7 @@ impl WatersicCall {
     pub(super) unsafe fn read(call: *const Self) -> Result<Self> {
         ensure_addressable(call, 1, "call")?;
         // SAFETY: the pointer was checked, and every version of the structure starts with its size.
-        let (size, known) = (unsafe { call.cast::<usize>().read() }, size_of::<Self>());
+        let (size, known) = (unsafe { call.cast::<usize>().read() }, FIRST_CALL_BYTES);
         ensure!(
             (known..=MOST_CALL_BYTES).contains(&size),
             InvalidInput,

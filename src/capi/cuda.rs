@@ -34,7 +34,7 @@ pub struct WatersicCudaLayer {
 
 /// Repacks a layer and uploads it, in the CUDA context that is current on this thread: call `cudaSetDevice` or
 /// `cuCtxSetCurrent` first. That context must outlive the result. A library built without CUDA returns
-/// `WATERSIC_STATUS_UNSUPPORTED`.
+/// `WATERSIC_STATUS_UNSUPPORTED`. Neither this nor freeing the layer may happen while a graph is being captured.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn watersic_cuda_layer_new(
     layer: *const WatersicLayer,

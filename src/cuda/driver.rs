@@ -86,7 +86,7 @@ pub(crate) fn failure(doing: &'static str) -> impl Fn(DriverError) -> Error {
 #[derive(Clone, Debug)]
 pub(super) struct Context {
     handle: CUcontext,
-    _owner: Option<Arc<CudaContext>>,
+    owner: Option<Arc<CudaContext>>,
 }
 
 // SAFETY: the driver API is thread-safe, and a context may be current on any number of threads.
@@ -97,7 +97,7 @@ unsafe impl Sync for Context {}
 impl Context {
     pub fn shared(owner: &Arc<CudaContext>) -> Result<Self> {
         initialise()?;
-        Ok(Self { handle: owner.cu_ctx(), _owner: Some(Arc::clone(owner)) })
+        Ok(Self { handle: owner.cu_ctx(), owner: Some(Arc::clone(owner)) })
     }
 
     /// # Safety
@@ -108,7 +108,7 @@ impl Context {
         let handle = result::ctx::get_current().map_err(failure("finding the current context"))?;
         let handle =
             handle.ok_or_else(|| error!(Device, "no CUDA context is current on this thread: set a device first"))?;
-        Ok(Self { handle, _owner: None })
+        Ok(Self { handle, owner: None })
     }
 
     pub fn handle(&self) -> CUcontext {
@@ -132,6 +132,21 @@ impl Context {
     /// Frees a resource once the GPU has finished with it. Errors are dropped: at exit the driver may be gone.
     pub fn release(&self, free: impl FnOnce() -> Result<(), DriverError>) {
         let _ = self.enter(|| result::ctx::synchronize().and(free()).map_err(failure("freeing")));
+    }
+}
+
+/// cudarc makes a context current as it drops it, which would move the caller's later work to this GPU.
+impl Drop for Context {
+    fn drop(&mut self) {
+        let Some(owner) = self.owner.take().and_then(Arc::into_inner) else { return };
+        let current = result::ctx::get_current();
+        drop(owner);
+        if let Ok(current) = current
+            && current != Some(self.handle)
+        {
+            // SAFETY: this is null, or the context that the thread had a moment ago.
+            let _ = unsafe { result::ctx::set_current(current.unwrap_or(std::ptr::null_mut())) };
+        }
     }
 }
 

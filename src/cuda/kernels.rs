@@ -159,3 +159,15 @@ pub(super) unsafe fn launch(
     unsafe { result::launch_kernel(function, (x, y, z), (threads, 1, 1), shared_bytes, stream, parameters) }
         .map_err(failure("launching a kernel"))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// That form of `cp.async` is reported to fault on sm_120.
+    #[test]
+    fn no_copy_has_a_cache_policy() {
+        let image = String::from_utf8_lossy(&FATBIN.0);
+        assert!(image.contains("cp.async.cg") && !image.contains("cache_hint") && !image.contains("createpolicy"));
+    }
+}

@@ -8,9 +8,9 @@ use faer::linalg::triangular_solve::{solve_lower_triangular_in_place, solve_uppe
 use faer::{Mat, MatRef, Par, Side};
 use rayon::prelude::*;
 
-use super::measure::eigenvalues;
 use super::{cholesky, water};
 use crate::Result;
+use crate::error::error;
 
 /// Up to this size the eigenvalues take about a second. Above it, the estimate is within 0.01 bit.
 const EXACT_SIZE: usize = 2048;
@@ -86,6 +86,15 @@ fn quadrature(factor: MatRef<'_, f64>, task: u64) -> Option<Vec<(f64, f64)>> {
         nodes.extend((0..STEPS).map(|node| (rule.S()[node].clamp(1e-18, 1.0).recip() - 1.0, weight(node))));
     }
     Some(nodes)
+}
+
+/// The eigenvalues of a symmetric matrix, ascending.
+pub(crate) fn eigenvalues(mut matrix: Mat<f64>) -> Result<Vec<f64>> {
+    let unit = Some(matrix.norm_max()).filter(|&largest| largest > 0.0).unwrap_or(1.0);
+    matrix *= faer::Scale(unit.recip());
+    let values = matrix.self_adjoint_eigenvalues(Side::Lower);
+    let values = values.map_err(|_| error!(InvalidInput, "the covariance's eigenvalues did not converge"))?;
+    Ok(values.iter().map(|value| value * unit).collect())
 }
 
 #[cfg(test)]

@@ -1,14 +1,14 @@
 //! How good a packed layer is, and how good any layer of its size could be.
 
-use faer::{Mat, MatRef, Side};
+use faer::{Mat, MatRef};
 
 use super::gemm::add_product;
 use super::{Covariance, count_rows, ensure_finite, limit};
-use crate::error::{ensure, error};
+use crate::error::ensure;
 use crate::{PackedLayer, Result, memory};
 
 /// The rate and error of a packed layer. `E` is the error of its weights, and `Σ` the covariance.
-#[derive(Clone, Copy, Debug, PartialEq, serde::Serialize)]
+#[derive(Clone, Debug, PartialEq, serde::Serialize)]
 #[non_exhaustive]
 pub struct Report {
     /// Stored bits per weight, with every scale counted.
@@ -76,15 +76,6 @@ pub(crate) fn channel_rms(weights: &[f32], k: usize) -> Vec<f64> {
         sums.iter_mut().zip(row).for_each(|(sum, &weight)| *sum += f64::from(weight).powi(2));
     }
     sums.iter().map(|sum| (sum / (weights.len() / k) as f64).sqrt()).collect()
-}
-
-/// The eigenvalues of a symmetric matrix, ascending.
-pub(crate) fn eigenvalues(mut matrix: Mat<f64>) -> Result<Vec<f64>> {
-    let unit = Some(matrix.norm_max()).filter(|&largest| largest > 0.0).unwrap_or(1.0);
-    matrix *= faer::Scale(unit.recip());
-    let values = matrix.self_adjoint_eigenvalues(Side::Lower);
-    let values = values.map_err(|_| error!(InvalidInput, "the covariance's eigenvalues did not converge"))?;
-    Ok(values.iter().map(|value| value * unit).collect())
 }
 
 /// `tr(A Σ Aᵀ) / (N·K)` for the matrix `A` whose entries `value` gives, using half of the symmetric `Σ`.

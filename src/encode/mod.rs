@@ -24,7 +24,7 @@ mod covariance;
 pub(crate) mod factor;
 pub(crate) mod gemm;
 mod layer_file;
-mod limit;
+pub(crate) mod limit;
 pub(crate) mod measure;
 mod options;
 mod rounding;

@@ -4,6 +4,7 @@
 
 pub(crate) mod atomic;
 pub(crate) mod codebook;
+mod conventions;
 mod dequantize;
 pub(crate) mod layer;
 mod packed_file;

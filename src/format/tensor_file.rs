@@ -8,9 +8,8 @@ use bytes::Bytes;
 use safetensors::{SafeTensorError, SafeTensors};
 
 use super::Tensor;
-use super::packed_file::{VERSION_KEY, layer_name};
+use super::conventions::{PLAIN_KEY, VERSION_KEY, layer_name};
 use super::record::MAGIC;
-use super::writer::PLAIN_KEY;
 use crate::error::{catch_damage, ensure, error};
 use crate::{Error, Result};
 
@@ -72,6 +71,7 @@ impl TensorFile {
     }
 
     /// Whether [`FileWriter`](super::FileWriter) wrote this file.
+    #[doc(hidden)]
     pub fn is_from_watersic(&self) -> bool {
         [VERSION_KEY, PLAIN_KEY].iter().any(|&key| self.metadata.contains_key(key))
     }
@@ -109,11 +109,18 @@ pub(crate) fn map(path: &Path) -> Result<Bytes> {
     Ok(Bytes::from_owner(map))
 }
 
+/// A repository that was cloned without Git LFS has these in place of its large files.
+pub(crate) fn ensure_not_pointer(bytes: &[u8]) -> Result<()> {
+    let is_pointer = bytes.starts_with(b"version https://git-lfs");
+    ensure!(!is_pointer, InvalidInput, "this is a Git LFS pointer, not the file itself: run `git lfs pull`");
+    Ok(())
+}
+
 /// Says what a file is, where it is one of the things that people have in place of safetensors.
 fn diagnose(bytes: &[u8], cause: &SafeTensorError) -> Error {
     let declared = bytes.first_chunk().map(|&length| u64::from_le_bytes(length));
-    if bytes.starts_with(b"version https://git-lfs") {
-        error!(InvalidInput, "this is a Git LFS pointer, not the weights: run `git lfs pull`")
+    if let Err(pointer) = ensure_not_pointer(bytes) {
+        pointer
     } else if bytes.starts_with(b"GGUF") {
         error!(InvalidInput, "this is a GGUF file, not safetensors")
     } else if bytes.starts_with(b"PK\x03\x04") {

@@ -7,15 +7,13 @@ use std::path::Path;
 use safetensors::Dtype;
 use serde_json::json;
 
-use super::packed_file::{CHECKSUMS_KEY, LAYER_SUFFIX, VERSION_KEY, checksum, layer_name};
+use super::conventions::{CHECKSUMS_KEY, LAYER_SUFFIX, PLAIN_KEY, VERSION_KEY, checksum, layer_name};
 use super::tensor::dtype_of;
 use super::{PackedLayer, Tensor, VERSION, atomic};
 use crate::error::ensure;
 use crate::{Error, FloatType, Result};
 
 const METADATA: &str = "__metadata__";
-/// Marks an ordinary file as ours, and so as one that a later run may replace.
-pub(super) const PLAIN_KEY: &str = "watersic.plain";
 
 /// Collects layers and tensors, and saves them as one safetensors file.
 ///

@@ -35,7 +35,7 @@ impl Extent {
         );
         let most = model.architecture.positions.max(2);
         if context > most {
-            notify(Event::Warning(format!("the context is cut from {context} to the model's {most} positions")));
+            notify(Event::warning(format!("the context is cut from {context} to the model's {most} positions")));
         }
         let (context, architecture) = (context.min(most), &model.architecture);
         // Each running sequence holds its gate, up and their product, or their like in attention.
@@ -83,7 +83,7 @@ pub(super) fn windows(
     ensure!(!windows.is_empty(), InvalidInput, "{} holds fewer than two tokens", path.display());
     let (found, wanted) = (count(&windows), extent.tokens());
     if found < wanted {
-        notify(Event::Warning(format!("{} has only {found} of the {wanted} tokens asked for", path.display())));
+        notify(Event::warning(format!("{} has only {found} of the {wanted} tokens asked for", path.display())));
     }
     Ok(windows)
 }

@@ -3,11 +3,11 @@
 use std::collections::BTreeSet;
 use std::path::Path;
 
-use super::calibration::rotations;
 use super::corpus::{self, Extent};
 use super::net::{Activations, Block, Head, embed, ops, parallel};
 use super::progress::Tracker;
 use super::sampler::ensure_finite;
+use super::statistics::rotations;
 use super::{Checkpoint, Event};
 use crate::error::{ensure, error};
 use crate::{Result, memory};

@@ -24,6 +24,7 @@ mod corpus;
 mod evaluate;
 mod export;
 mod generate;
+mod layout;
 mod net;
 mod progress;
 mod quantize;
@@ -31,19 +32,22 @@ mod rope;
 mod sampler;
 mod settings;
 mod staging;
+mod statistics;
+mod store;
 mod template;
 mod text;
 mod tokenizer;
 
 use std::fmt::Display;
 
-pub use calibration::{Calibration, for_each_layer};
+pub use calibration::Calibration;
 pub use checkpoint::Checkpoint;
 pub use evaluate::{Comparison, EvalOptions, Evaluation, evaluate};
 pub use export::{DequantizeOptions, DequantizeReport, dequantize};
 pub use generate::{GenerateOptions, Generation, Model, StopReason};
 pub use progress::{Event, Progress};
 pub use quantize::{LayerReport, QuantizeOptions, QuantizeReport, quantize};
+pub use statistics::for_each_layer;
 
 use crate::error::{catch_damage, error};
 

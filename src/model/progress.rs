@@ -17,7 +17,11 @@ pub enum Event {
     /// Work that an interrupted run had finished is being used. It is sent once.
     Resumed,
     /// Something that the user should know.
-    Warning(String),
+    #[non_exhaustive]
+    Warning {
+        /// What it is, in words.
+        message: String,
+    },
 }
 
 /// How far a job has come.
@@ -41,6 +45,12 @@ impl Progress {
     }
 }
 
+impl Event {
+    pub(super) fn warning(message: String) -> Self {
+        Self::Warning { message }
+    }
+}
+
 impl fmt::Display for Event {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
@@ -50,7 +60,7 @@ impl fmt::Display for Event {
                 write!(formatter, "{:3.0}%  {hours}:{minutes:02}:{seconds:02} left  {step}", 100.0 * fraction)
             }
             Self::Resumed => write!(formatter, "resuming an interrupted run"),
-            Self::Warning(message) => write!(formatter, "warning: {message}"),
+            Self::Warning { message } => write!(formatter, "warning: {message}"),
         }
     }
 }

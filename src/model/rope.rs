@@ -124,3 +124,17 @@ impl Rotations {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn linear_scaling_divides_every_frequency() {
+        let config = json!({"rope_theta": 256.0, "rope_scaling": {"type": "linear", "factor": 2}});
+        let rope = Rope::new(Settings(config.as_object().unwrap()), 8, 64).unwrap();
+        assert_eq!((rope.frequencies, rope.gain), (vec![0.5, 0.125, 0.03125, 0.0078125], 1.0));
+    }
+}

@@ -7,7 +7,7 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 use super::settings::Object;
 use crate::Result;
 use crate::error::{ensure, error};
-use crate::format::tensor_file::map;
+use crate::format::tensor_file::{ensure_not_pointer, map};
 
 /// The most bytes that are read from one text file.
 pub(super) const MOST_BYTES: usize = 256 << 20;
@@ -37,14 +37,14 @@ pub(super) fn parse_object(text: &str) -> Result<Object> {
 
 /// `is_whole` is false for the start of a longer file.
 pub(super) fn decode(bytes: &[u8], is_whole: bool) -> Result<String> {
-    const NOT_TEXT: [(&[u8], &str); 6] = [
-        (b"version https://git-lfs", "a Git LFS pointer: run `git lfs pull`"),
+    const NOT_TEXT: [(&[u8], &str); 5] = [
         (b"\x1f\x8b", "compressed with gzip: unpack it first"),
         (b"\x28\xb5\x2f\xfd", "compressed with zstd: unpack it first"),
         (b"PK\x03\x04", "a zip archive: unpack it first"),
         (b"PAR1\x15", "a Parquet file: save it as text or JSON Lines"),
         (b"\xff\xfe\0\0", "UTF-32: save it as UTF-8"),
     ];
+    ensure_not_pointer(bytes)?;
     if let Some((_, what)) = NOT_TEXT.iter().find(|(magic, _)| bytes.starts_with(magic)) {
         return Err(error!(InvalidInput, "this is {what}"));
     }

@@ -84,7 +84,7 @@ impl serde::Serialize for Curve {
 /// The bits per weight that unequal rates are predicted to save, from the covariance alone.
 ///
 /// Each is [`Spectrum::rate_gain`] at 8 bits: the paper's AM-GM gain, kept finite where the covariance is singular.
-#[derive(Clone, Copy, Debug, PartialEq, serde::Serialize)]
+#[derive(Clone, Debug, PartialEq, serde::Serialize)]
 #[non_exhaustive]
 pub struct RateGains {
     /// Waterfilling over a quantizer that ignores the covariance.
@@ -240,7 +240,7 @@ impl Analysis {
 
     /// The predicted gains.
     pub fn rate_gains(&self) -> RateGains {
-        self.rate_gains
+        self.rate_gains.clone()
     }
 
     /// What the user should be told about the calibration.

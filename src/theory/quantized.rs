@@ -6,7 +6,6 @@ use faer::Mat;
 
 use super::rotation::Rotation;
 use super::scheme::Rounding;
-use super::{Shaping, shaping};
 use crate::{Result, memory};
 
 /// The largest magnitude of a code: more than it takes to tell f32 weights apart.
@@ -59,25 +58,6 @@ impl Quantized {
             weights = Rotation::new(k, seed)?.undo(weights.as_ref());
         }
         Ok((0..n * k).map(|index| weights[(index / k, index % k)]).collect())
-    }
-
-    /// Everything that [`Quantized::from_bytes`] needs to restore this value exactly: shape, steps, tables and codes.
-    ///
-    /// The bytes are for measuring rates, not for storage: another version of this crate may not read them. Unequal
-    /// steps take 7 bytes each, except those of [`Problem::quantize_at`](super::Problem::quantize_at), which take
-    /// a few bits.
-    pub fn to_bytes(&self, shaping: Shaping) -> Vec<u8> {
-        shaping::write(self, shaping).0
-    }
-
-    /// Decodes the result of [`Quantized::to_bytes`].
-    pub fn from_bytes(bytes: &[u8]) -> Result<Self> {
-        shaping::read(bytes)
-    }
-
-    /// The bits per weight that each input channel takes in [`Quantized::to_bytes`], with its step and table.
-    pub fn channel_rates(&self, shaping: Shaping) -> Vec<f64> {
-        shaping::write(self, shaping).1
     }
 }
 

@@ -121,8 +121,9 @@ fn no_statistics_means_the_identity() {
 fn a_silent_channel_keeps_a_coarse_copy() {
     let (weights, mut x) = clean();
     x.chunks_mut(K).for_each(|token| token[17] = 0.0);
-    for codebook in CODEBOOKS {
-        let restored = run(&weights, &covariance_of(&x, K), &Options::new(3.0).codebook(codebook)).0.layer.dequantize();
+    for (codebook, bits) in CODEBOOKS.into_iter().flat_map(|codebook| [3.0, 4.5, 8.0].map(|bits| (codebook, bits))) {
+        let restored =
+            run(&weights, &covariance_of(&x, K), &Options::new(bits).codebook(codebook)).0.layer.dequantize();
         assert!(relative_error(&column(&restored.unwrap(), 17), &column(&weights, 17)) < 0.4);
     }
 }
@@ -179,6 +180,9 @@ fn bad_values_and_sizes_are_named() {
     assert_mentions(encode(&weights, &covariance, &options).unwrap_err(), &["3 row weights", "512"]);
     weights[3 * K + 4] = f32::NAN;
     assert_mentions(encode(&weights, &covariance, &Options::new(4.0)).unwrap_err(), &["NaN", "row 3, column 4"]);
+    weights[K] = f32::NEG_INFINITY;
+    assert_mentions(encode(&weights, &covariance, &Options::new(4.0)).unwrap_err(), &["-inf", "row 1, column 0"]);
+    assert_mentions(Covariance::from_matrix(1, &[f64::INFINITY]).unwrap_err(), &["inf", "row 0, column 0"]);
     x[2 * K + 1] = f32::INFINITY;
     assert_mentions(covariance.add(&x).unwrap_err(), &["inf", "row 1026 of all those added, column 1"]);
     assert_eq!(covariance.tokens(), Some(1024));

@@ -99,6 +99,15 @@ pub fn each_device_keeps_to_its_own_context() {
     assert_is_product(&second.download(&y), &values);
 }
 
+pub fn dropping_a_layer_keeps_the_threads_context() {
+    let owning = CudaLayer::new(&layer(), &watersic::cuda::context(0).unwrap()).unwrap();
+    let after = std::thread::spawn(|| {
+        drop(owning);
+        result::ctx::get_current().unwrap().is_some()
+    });
+    assert!(!after.join().unwrap());
+}
+
 pub fn wrong_arguments_are_named() {
     let rig = Rig::new(&layer());
     let (x, mut y, mut small) = (rig.unwritten::<f32>(K), rig.unwritten::<f32>(N), rig.unwritten::<u8>(100));

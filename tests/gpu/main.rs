@@ -45,6 +45,7 @@ fn main() {
             kernels::dequantize_matches_the_reference,
             host::a_graph_replays_with_new_activations,
             host::threads_and_streams_share_a_layer,
+            host::dropping_a_layer_keeps_the_threads_context,
             host::wrong_arguments_are_named,
             host::the_command_line_multiplies_and_benchmarks,
         ],

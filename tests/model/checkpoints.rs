@@ -159,6 +159,9 @@ fn what_is_there_in_place_of_weights_is_named() {
         fs::write(&path, bytes).unwrap();
         assert_mentions(refusal(&workspace), words);
     }
+    let integers = whole.windows(5).position(|window| window == br#""F32""#).unwrap();
+    fs::write(&path, [&whole[..integers], br#""I32""#, &whole[integers + 5..]].concat()).unwrap();
+    assert_mentions(refusal(&workspace), &["I32", "already quantized"]);
     fs::remove_file(&path).unwrap();
     assert_mentions(refusal(&workspace), &["no weights"]);
     fs::write(workspace.at("dense/pytorch_model.bin"), b"PK").unwrap();

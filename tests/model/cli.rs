@@ -135,16 +135,49 @@ fn nothing_of_the_users_is_overwritten() {
 }
 
 #[test]
-fn unused_tensors_are_reported_and_oversized_text_is_refused() {
+fn unused_tensors_are_reported() {
     let workspace = Tiny::new("llama").with(serde_json::json!({"num_hidden_layers": 1})).save();
     let (_, warnings) = succeeds(&mut workspace.command("eval dense --text text --samples 1"));
     assert_mentions(warnings, &["model.layers.1.", "unused"]);
+    let (report, _) = succeeds(&mut workspace.command(&format!("{QUANTIZE} -o q --json")));
+    assert_mentions(&serde_json::from_str::<Value>(&report).unwrap()["warnings"][0], &["unused"]);
+}
 
-    if cfg!(target_os = "linux") {
-        std::fs::write(workspace.at("long"), "the cat ".repeat(4 << 20)).unwrap();
-        let script = "ulimit -v 2000000; exec \"$0\" eval dense --text long --samples 100000 --context 80 --threads 2";
+#[cfg(target_os = "linux")]
+#[test]
+fn what_is_too_large_is_refused_under_a_memory_cap() {
+    let workspace = Tiny::new("llama").save();
+    let write = |name: &str, parts: &[&[u8]]| std::fs::write(workspace.at(name), parts.concat()).unwrap();
+    write("long", &["the cat ".repeat(4 << 20).as_bytes()]);
+    write("list.json", &[b"[\n", &b"\"the cat sat on the mat\",\n".repeat(11 << 20), b"\"\"]"]);
+    write("header", &[&(1_u64 << 40).to_le_bytes(), b"{}"]);
+    let sizes = br#"{"a.weight":{"dtype":"U8","shape":[1099511627776],"data_offsets":[0,1099511627776]}}"#;
+    write("sizes", &[&(sizes.len() as u64).to_le_bytes(), sizes]);
+    write("counts.gguf", &[b"GGUF\x03\0\0\0", &(1_u64 << 40).to_le_bytes(), &(1_u64 << 40).to_le_bytes()]);
+    for (line, words) in [
+        ("eval dense --text long --samples 100000 --context 80", &["tokenizing", "GB"][..]),
+        ("eval dense --text list.json", &["JSON list", "256 MiB"]),
+        ("quantize dense --samples 65536 --context 256 -o q", &["calibrating", "GB"]),
+        ("inspect header", &["header"]),
+        ("inspect sizes", &["truncated"]),
+        ("quantize counts.gguf -o q", &["counts.gguf"]),
+    ] {
         let mut capped = std::process::Command::new("sh");
-        capped.current_dir(workspace.at("")).args(["-c", script, env!("CARGO_BIN_EXE_watersic")]);
-        assert_mentions(fails(&mut capped), &["tokenizing", "GB"]);
+        let script = format!("ulimit -v 2000000 && ulimit -t 60 && exec \"$0\" {line} --threads 2");
+        capped.current_dir(workspace.at("")).args(["-c", &script, env!("CARGO_BIN_EXE_watersic")]);
+        assert_mentions(fails(&mut capped), words);
+    }
+    assert!(!workspace.at("q").exists() && !workspace.at("q.partial").exists());
+}
+
+#[test]
+fn flags_that_do_not_go_together_exit_with_2() {
+    let workspace = Tiny::new("llama").save();
+    for (line, code) in [
+        ("quantize dense --no-measure -o q", 2),
+        ("bench --shape 64x64 --device cuda --kernel avx2", 2),
+        ("inspect dense", 1),
+    ] {
+        assert_eq!(workspace.command(line).output().unwrap().status.code(), Some(code), "{line}");
     }
 }

@@ -3,12 +3,13 @@
 use std::collections::BTreeMap;
 use std::fs;
 use std::io::Cursor;
+use std::ops::ControlFlow;
 
 use candle_core::quantized::gguf_file::{self, Value};
 use candle_core::quantized::{GgmlDType, QTensor};
 use candle_core::{Device, Tensor};
 use serde_json::json;
-use watersic::model::{Checkpoint, DequantizeOptions, dequantize, quantize};
+use watersic::model::{Checkpoint, DequantizeOptions, GenerateOptions, Model, StopReason, dequantize, quantize};
 
 use crate::common::*;
 use crate::tiny::*;
@@ -102,6 +103,20 @@ fn a_gguf_file_is_the_model_that_it_was_converted_from() {
         assert!(relative_error(&workspace.logits("back"), &expected) < 0.1, "{kind:?}");
         assert_eq!(fs::read_to_string(workspace.at("back/chat_template.jinja")).unwrap(), TEMPLATE);
     }
+}
+
+#[test]
+fn generation_stops_at_the_end_of_a_turn() {
+    let answer = |changes: &[(&str, Value)]| {
+        let workspace = both(&Tiny::new("llama"), GgmlDType::F32, changes);
+        let options = GenerateOptions::new().temperature(0.0).max_tokens(3);
+        let model = Model::load(&workspace.open("m.gguf")).unwrap();
+        model.generate("the", &options, |_| ControlFlow::Continue(())).unwrap()
+    };
+    let free = answer(&[]);
+    assert_eq!(free.stop_reason, StopReason::MaxTokens);
+    let stopped = answer(&[("tokenizer.ggml.eot_token_id", Value::U32(free.token_ids[0]))]);
+    assert!(stopped.stop_reason != StopReason::MaxTokens && stopped.token_ids.len() <= 1);
 }
 
 #[test]

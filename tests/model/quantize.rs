@@ -91,13 +91,20 @@ fn the_config_changes_only_where_it_must() {
 }
 
 #[test]
-fn rope_parameters_are_written_back_where_they_were() {
-    let rope = json!({"rope_type": "yarn", "rope_theta": 5e5, "factor": 4.0, "original_max_position_embeddings": 32});
-    let workspace = Tiny::new("qwen2").with(json!({"rope_parameters": rope})).save();
-    workspace.quantize("packed", &workspace.options(4.0)).unwrap();
-    dequantize(&workspace.open("packed"), workspace.at("back"), &DequantizeOptions::new()).unwrap();
-    assert_eq!(workspace.json("packed/config.json")["rope_parameters"], rope);
-    assert_eq!(workspace.json("back/config.json"), workspace.json("dense/config.json"));
+fn rope_settings_are_written_back_where_they_were() {
+    for (key, rope) in [
+        ("rope_parameters", json!({"rope_type": "yarn", "rope_theta": 5e5, "factor": 4.0})),
+        (
+            "rope_scaling",
+            json!({"rope_type": "llama3", "factor": 8.0, "low_freq_factor": 1.0, "high_freq_factor": 4.0}),
+        ),
+    ] {
+        let workspace = Tiny::new("llama").with(json!({key: rope})).save();
+        workspace.quantize("packed", &workspace.options(4.0)).unwrap();
+        dequantize(&workspace.open("packed"), workspace.at("back"), &DequantizeOptions::new()).unwrap();
+        assert_eq!(workspace.json("packed/config.json")[key], rope);
+        assert_eq!(workspace.json("back/config.json"), workspace.json("dense/config.json"));
+    }
 }
 
 #[test]

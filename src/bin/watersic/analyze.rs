@@ -10,6 +10,7 @@ use watersic::model::{self, Checkpoint, Event};
 use watersic::theory::{Analysis, Curve, Figures};
 use wildmatch::WildMatch;
 
+use crate::args::Misuse;
 use crate::calibration::CalibrationArgs;
 use crate::output::{self, Output};
 
@@ -81,8 +82,7 @@ fn for_each_layer(
     }
     ensure!(
         !args.calibration.is_given(),
-        "calibration options need a model, not the file of layers {}",
-        args.input.display()
+        Misuse(format!("calibration options need a model, not the file of layers {}", args.input.display()))
     );
     let file = LayerFile::open(&args.input)?;
     let chosen: Vec<_> = file.layers().filter(|(name, _)| pattern.matches(name)).collect();

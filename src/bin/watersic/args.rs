@@ -52,3 +52,8 @@ pub fn ensure_writable(output: &Path, inputs: &[&Path]) -> Result<()> {
     );
     Ok(())
 }
+
+/// Flags that do not go together, where clap could not tell. It exits with 2, as clap's own errors do.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Misuse(pub String);

@@ -28,7 +28,7 @@ pub struct Args {
     /// trellis or int
     #[arg(long, default_value_t)]
     codebook: Codebook,
-    /// Megabytes of distinct weights to cycle through, so that no cache holds them
+    /// MiB of distinct weights to cycle through, so that no cache holds them
     #[arg(long, default_value_t = (WORKING_SET >> 20) as u32, value_parser = clap::value_parser!(u32).range(1..))]
     working_set: u32,
     #[command(flatten)]

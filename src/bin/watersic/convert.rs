@@ -7,7 +7,7 @@ use anyhow::{Result, ensure};
 use watersic::model::{self, Checkpoint, DequantizeOptions, QuantizeOptions, QuantizeReport};
 use watersic::{Codebook, FloatType};
 
-use crate::args::{Dtype, parse_bits};
+use crate::args::{Dtype, Misuse, parse_bits};
 use crate::calibration::CalibrationArgs;
 use crate::events;
 use crate::layers;
@@ -63,14 +63,19 @@ pub fn quantize(args: &QuantizeArgs, output: Output) -> Result<()> {
             || args.no_drift_correction;
         ensure!(
             !has_model_flags,
-            "{} is taken as a file of layers, but options for a model were given: name the model's folder",
-            args.input.display()
+            Misuse(format!(
+                "{} is taken as a file of layers, but options for a model were given: name the model's folder",
+                args.input.display()
+            ))
         );
         let QuantizeArgs { input, output: path, bits, codebook, no_measure, .. } = args;
         let job = layers::Job { input, output: path, bits: *bits, codebook: *codebook, measures: !no_measure };
         return layers::quantize(&job, output);
     }
-    ensure!(!args.no_measure, "--no-measure is for a file of layers: a model is measured by `watersic eval`");
+    ensure!(
+        !args.no_measure,
+        Misuse("--no-measure is for a file of layers: a model is measured by `watersic eval`".into())
+    );
     let options = QuantizeOptions::new(args.bits).codebook(args.codebook).calibration(args.calibration.calibration());
     let options = args.head_bits.into_iter().fold(options, QuantizeOptions::head_bits);
     let options =

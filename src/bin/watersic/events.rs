@@ -29,12 +29,12 @@ pub fn printer() -> impl FnMut(Event) {
             bar.set_message(event.to_string());
             bar.set_position((progress.fraction * BAR_STEPS) as u64);
         }
-        Event::Warning(_) => {
+        Event::Warning { .. } => {
             warnings += 1;
             if warnings <= MOST_WARNINGS {
                 bar.suspend(|| output::notice(&event));
             } else if warnings == MOST_WARNINGS + 1 {
-                bar.suspend(|| output::notice("warning: further warnings are not shown"));
+                bar.suspend(|| output::notice("warning: further warnings are not shown; --json lists them"));
             }
         }
         _ => bar.suspend(|| output::notice(&event)),

@@ -113,7 +113,7 @@ fn describe(contents: &Contents) -> String {
     });
     let head = contents.head_bits_per_weight.map_or(String::new(), |bits| format!(", and the head at {bits:.3}"));
     format!(
-        "{}{} packed layers: {} at {:.3} bits per weight{head}\n{} dense tensors: {}\nin all {}; every checksum is right",
+        "{}{} packed layers: {} at {:.3} bits per weight{head}\n{} dense tensors: {}\nin all {}; every stored checksum is right",
         output::table(&["layer", "N x K", "codebook", "bits", "width:channels"], rows),
         contents.layers.len(),
         output::size(contents.packed_bytes),

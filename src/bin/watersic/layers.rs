@@ -27,6 +27,7 @@ pub struct Job<'a> {
 struct QuantizedLayer {
     name: String,
     shape: [usize; 2],
+    bytes: usize,
     /// Stands in for the measurements when they are skipped.
     #[serde(skip_serializing_if = "Option::is_none")]
     bits_per_weight: Option<f64>,
@@ -40,14 +41,15 @@ struct QuantizedLayer {
 impl QuantizedLayer {
     fn row(&self) -> Vec<String> {
         let cell = |value: Option<String>| value.unwrap_or_else(|| "-".into());
-        let bits = self.measured.map(|report| report.bits_per_weight).or(self.bits_per_weight);
+        let measured = self.measured.as_ref();
+        let bits = measured.map(|report| report.bits_per_weight).or(self.bits_per_weight);
         vec![
             self.name.clone(),
             format!("{} x {}", self.shape[0], self.shape[1]),
             cell(bits.map(|bits| format!("{bits:.3}"))),
-            cell(self.measured.map(|report| format!("{:.3e}", report.distortion))),
-            cell(self.measured.map(|report| format!("{:.2}%", 100.0 * report.relative_error))),
-            cell(self.measured.and_then(|report| report.gap).map(|gap| format!("{gap:.3}"))),
+            cell(measured.map(|report| format!("{:.3e}", report.distortion))),
+            cell(measured.map(|report| format!("{:.2}%", 100.0 * report.relative_error))),
+            cell(measured.and_then(|report| report.gap).map(|gap| format!("{gap:.3}"))),
         ]
     }
 }
@@ -82,7 +84,7 @@ pub fn quantize(job: &Job<'_>, output: Output) -> Result<()> {
 
     let file_bytes = fs::metadata(job.output)?.len();
     let bits = 8.0 * packed_bytes as f64 / weights as f64;
-    let gaps: Vec<f64> = layers.iter().filter_map(|layer| layer.measured?.gap).collect();
+    let gaps: Vec<f64> = layers.iter().filter_map(|layer| layer.measured.as_ref()?.gap).collect();
     let mean_gap = (!gaps.is_empty()).then(|| gaps.iter().sum::<f64>() / gaps.len() as f64);
     let report = json!({
         "codebook": job.codebook, "bits_per_weight": bits, "mean_gap": mean_gap, "file_bytes": file_bytes, "layers": layers,
@@ -105,6 +107,7 @@ fn quantize_layer(file: &LayerFile, name: &str, job: &Job<'_>) -> Result<(Packed
     let summary = QuantizedLayer {
         name: name.into(),
         shape: [encoded.layer.out_features(), encoded.layer.in_features()],
+        bytes: encoded.layer.as_bytes().len(),
         bits_per_weight: (!job.measures).then(|| encoded.layer.bits_per_weight()),
         measured: measured.transpose().with_context(about)?,
         seconds,

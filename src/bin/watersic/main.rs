@@ -64,7 +64,7 @@ fn main() -> ExitCode {
         Err(error) if output::is_closed_pipe(&error) => ExitCode::SUCCESS,
         Err(error) => {
             output::notice(format_args!("error: {error:#}"));
-            ExitCode::FAILURE
+            if error.is::<args::Misuse>() { ExitCode::from(2) } else { ExitCode::FAILURE }
         }
     }
 }

@@ -18,7 +18,7 @@ use serde_json::json;
 use super::Entry;
 use crate::error::{ensure, error};
 use crate::format::Tensor;
-use crate::format::tensor_file::map;
+use crate::format::tensor_file::{ensure_not_pointer, map};
 use crate::model::architecture::{self, ATTENTION_NORM, EMBEDDING, FINAL_NORM, HEAD, MLP_NORM, PROJECTIONS, in_block};
 use crate::model::parse_with;
 use crate::model::rope::Rope;
@@ -50,8 +50,7 @@ impl Gguf {
     }
 
     fn parse(path: &Path, bytes: &[u8]) -> Result<Self> {
-        let is_pointer = bytes.starts_with(b"version https://git-lfs");
-        ensure!(!is_pointer, InvalidInput, "this is a Git LFS pointer, not the weights: run `git lfs pull`");
+        ensure_not_pointer(bytes)?;
         ensure!(bytes.starts_with(b"GGUF"), InvalidInput, "this is neither a GGUF file nor a model folder");
         let header = &bytes[..bytes.len().min(MOST_HEADER_BYTES)];
         // candle would divide by it. The `general` keys come first.

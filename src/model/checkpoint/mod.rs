@@ -155,10 +155,9 @@ impl Checkpoint {
     pub(super) fn warning(&self) -> Option<Event> {
         let dense = self.architecture.dense_tensors().into_iter().map(|(name, _)| name);
         let used: BTreeSet<String> = dense.chain(self.layer_names().map(|name| weight(&name))).collect();
-        let is_unused =
-            |name: &&String| name.starts_with("model.layers.") && !name.ends_with("inv_freq") && !used.contains(*name);
+        let is_unused = |name: &&String| name.starts_with("model.layers.") && !used.contains(*name);
         let name = self.entries.keys().find(is_unused)?;
-        Some(Event::Warning(format!("config.json leaves tensors such as `{name}` unused")))
+        Some(Event::warning(format!("config.json leaves tensors such as `{name}` unused")))
     }
 
     /// Whether loading a block decodes its tensors, and so costs far more than mapping them.
@@ -234,10 +233,7 @@ impl Checkpoint {
 
     /// Empty if there is no such file.
     pub(super) fn generation_config(&self) -> Result<Object> {
-        match self.gguf {
-            Some(_) => Ok(Object::new()),
-            None => self.companion_object(&self.companions()?, GENERATION_CONFIG),
-        }
+        self.companion_object(&self.companions()?, GENERATION_CONFIG)
     }
 
     fn companion(&self, files: &BTreeMap<String, Vec<u8>>, name: &str) -> Result<Option<String>> {

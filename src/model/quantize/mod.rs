@@ -16,13 +16,14 @@ use serde_json::json;
 pub use self::options::{LayerReport, QuantizeOptions, QuantizeReport};
 use self::sweep::Sweep;
 use super::architecture::{Architecture, HEAD, PROJECTIONS, weight};
-use super::calibration::stream_bytes;
 use super::checkpoint::QUANTIZATION_KEY;
 use super::corpus::{self, Extent};
-use super::export::Layout;
+use super::layout::Layout;
 use super::progress::Tracker;
 use super::settings::Object;
-use super::staging::{Staging, Store};
+use super::staging::Staging;
+use super::statistics::stream_bytes;
+use super::store::Store;
 use super::{Checkpoint, Event};
 use crate::encode::{self, Options};
 use crate::format::VERSION;
@@ -38,7 +39,14 @@ pub fn quantize(
     options: &QuantizeOptions,
     mut notify: impl FnMut(Event),
 ) -> Result<QuantizeReport> {
-    run(model, output.as_ref(), options, &mut notify)
+    let mut warnings = Vec::new();
+    let report = run(model, output.as_ref(), options, &mut |event| {
+        if let Event::Warning { message } = &event {
+            warnings.push(message.clone());
+        }
+        notify(event);
+    })?;
+    Ok(QuantizeReport { warnings, ..report })
 }
 
 fn run(
@@ -108,6 +116,7 @@ fn run(
         calibration_tokens: corpus::count(&windows),
         dense_modules,
         layers,
+        warnings: Vec::new(),
     })
 }
 

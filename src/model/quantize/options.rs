@@ -7,7 +7,7 @@ use wildmatch::WildMatch;
 use crate::error::ensure;
 use crate::model::Calibration;
 use crate::model::architecture::Architecture;
-use crate::model::export::SHARD_BYTES;
+use crate::model::layout::SHARD_BYTES;
 use crate::{Codebook, Result};
 
 /// Settings for [`quantize`](super::quantize).
@@ -116,6 +116,8 @@ pub struct QuantizeReport {
     pub dense_modules: Vec<String>,
     /// The packed layers, in the order in which they run.
     pub layers: Vec<LayerReport>,
+    /// The warnings of this call. Those of work that was resumed are not repeated.
+    pub warnings: Vec<String>,
 }
 
 /// One packed layer of a [`QuantizeReport`].

@@ -11,13 +11,13 @@ use rayon::prelude::*;
 use crate::encode::{Covariance, Options, encode};
 use crate::model::Checkpoint;
 use crate::model::architecture::{Architecture, LayerShape, PROJECTIONS, Stage};
-use crate::model::calibration::{covariance, rotations};
 use crate::model::corpus::Extent;
 use crate::model::net::{Activations, Block, Dense, Head, embed, ops, parallel};
 use crate::model::progress::Tracker;
 use crate::model::rope::Rotations;
 use crate::model::sampler::{Filters, Sampler};
-use crate::model::staging::Store;
+use crate::model::statistics::{covariance, rotations};
+use crate::model::store::Store;
 use crate::{Codebook, Result};
 
 /// More tokens than this change the rates very little.

@@ -9,11 +9,11 @@ use super::{QuantizeOptions, drift, sensitivity};
 use crate::encode::{Covariance, Options, encode};
 use crate::format::FileWriter;
 use crate::model::architecture::{Architecture, LayerShape, PROJECTIONS, Stage};
-use crate::model::calibration::{covariance, rotations};
 use crate::model::net::{Activations, Block, Head, Linear, embed, ops, parallel};
 use crate::model::progress::Tracker;
 use crate::model::rope::Rotations;
-use crate::model::staging::Store;
+use crate::model::statistics::{covariance, rotations};
+use crate::model::store::Store;
 use crate::model::{Checkpoint, Event};
 use crate::{PackedLayer, Result};
 
@@ -164,7 +164,7 @@ impl Sweep<'_> {
         }
         let encoded = encode(&weights, &statistics.covariance, &options);
         let encoded = encoded.map_err(|cause| cause.about(format_args!("layer `{}`", layer.name)))?;
-        let warnings = encoded.warnings.iter().map(|warning| Event::Warning(format!("{}: {warning}", layer.name)));
+        let warnings = encoded.warnings.iter().map(|warning| Event::warning(format!("{}: {warning}", layer.name)));
         Ok((encoded.layer, warnings.collect()))
     }
 }

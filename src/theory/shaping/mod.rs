@@ -43,6 +43,27 @@ pub(super) fn compact(spacing: f64) -> f64 {
     f64::from_bits(spacing.to_bits().wrapping_add(1 << (FINE_BITS - 1)) >> FINE_BITS << FINE_BITS)
 }
 
+impl Quantized {
+    /// Everything that [`Quantized::from_bytes`] needs to restore this value exactly: shape, steps, tables and codes.
+    ///
+    /// The bytes are for measuring rates, not for storage: another version of this crate may not read them. Unequal
+    /// steps take 7 bytes each, except those of [`Problem::quantize_at`](super::Problem::quantize_at), which take
+    /// a few bits.
+    pub fn to_bytes(&self, shaping: Shaping) -> Vec<u8> {
+        write(self, shaping).0
+    }
+
+    /// Decodes the result of [`Quantized::to_bytes`].
+    pub fn from_bytes(bytes: &[u8]) -> Result<Self> {
+        read(bytes)
+    }
+
+    /// The bits per weight that each input channel takes in [`Quantized::to_bytes`], with its step and table.
+    pub fn channel_rates(&self, shaping: Shaping) -> Vec<f64> {
+        write(self, shaping).1
+    }
+}
+
 /// The bytes, and each channel's bits per weight.
 pub(super) fn write(quantized: &Quantized, shaping: Shaping) -> (Vec<u8>, Vec<f64>) {
     let Quantized { rows, step, rounding, rotation, ref codes, ref spacing } = *quantized;
@@ -63,7 +84,7 @@ pub(super) fn write(quantized: &Quantized, shaping: Shaping) -> (Vec<u8>, Vec<f6
     (bytes, rates)
 }
 
-pub(super) fn read(bytes: &[u8]) -> Result<Quantized> {
+fn read(bytes: &[u8]) -> Result<Quantized> {
     let intact = bytes.split_last_chunk().filter(|(body, sum)| crc32fast::hash(body).to_le_bytes() == **sum);
     let (body, _) = intact.ok_or_else(|| error!(Corrupt, "the {} shaped bytes fail their checksum", bytes.len()))?;
     let mut reader = Reader::new(body);
