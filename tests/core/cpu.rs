@@ -58,7 +58,7 @@ fn every_tail_of_tokens_outputs_and_channels() {
 fn a_long_token_is_prepared_in_parts() {
     let (layer, mut x) = (random_layer(27, Codebook::Int, 64, 10944, &EVERY_WIDTH), gaussian(28, 13 * 10944));
     check(&layer, &x, &[1, 3, 13]);
-    x[10943] = f32::INFINITY;
+    x[10943] = f32::NAN;
     kernels(&layer).for_each(|cpu| assert!(product(&cpu, &x[..10944], None).iter().all(|value| value.is_nan())));
 }
 
