@@ -13,6 +13,8 @@ if(PEER_AVX2)
     set(GGML_${feature} ON CACHE BOOL "")
   endforeach()
 endif()
+# GCC 12 warns thousands of times about its own AVX-512 headers.
+add_compile_options(-Wno-uninitialized -Wno-maybe-uninitialized)
 add_subdirectory(${LLAMA_SOURCE} llama EXCLUDE_FROM_ALL)
 
 add_library(peer SHARED matmul.cpp)

@@ -2,7 +2,8 @@
 
 use std::ops::Range;
 
-use super::layout::{BLOCK_COLUMNS, Layout, Packing, Segment};
+use super::layout::{BLOCK_COLUMNS, Gather, Layout, Packing, Segment};
+use super::prefetch::{CACHE_LINE, Prefetcher};
 use super::simd::{Job, Simd};
 
 /// The panel kernel may add a decoded weight to an activation in 16 bits.
@@ -41,7 +42,8 @@ impl Job for Prologue<'_> {
         let poison = if self.blocks.start > 0 || largest_magnitude(self.token).is_finite() { 1.0 } else { f32::NAN };
         for Segment { packing, blocks, .. } in &self.layout.segments {
             for block in blocks.start.max(self.blocks.start)..blocks.end.min(self.blocks.end) {
-                let values = self.layout.gathers[block].apply(self.token);
+                Prefetcher::ahead_of(&self.layout.gathers()[block..]).keep_up(size_of::<Gather>() + CACHE_LINE, 0, 1);
+                let values = self.layout.gathers()[block].apply(self.token);
                 let mut quantized = quantize::<S>(&values, packing, self.tokens <= S::DIRECT_LIMIT);
                 quantized.scale *= poison;
                 (self.emit)(block, &quantized);

@@ -9,9 +9,10 @@
 
 use std::ops::Range;
 
+use super::pages::Pages;
 use crate::format::TILE;
 use crate::format::layer::Column;
-use crate::{Codebook, PackedLayer};
+use crate::{Codebook, PackedLayer, Result};
 
 /// Columns that share an activation scale. Short enough that one huge activation costs the others little precision.
 pub(super) const BLOCK_COLUMNS: usize = 128;
@@ -140,7 +141,8 @@ pub(super) struct Segment {
 }
 
 /// What a block reads from a token.
-#[derive(Debug)]
+#[derive(Clone, Copy, Debug, bytemuck::Pod, bytemuck::Zeroable)]
+#[repr(C)]
 pub(super) struct Gather {
     channels: [u32; BLOCK_COLUMNS],
     alphas: [f32; BLOCK_COLUMNS],
@@ -152,8 +154,8 @@ pub(super) struct Gather {
 #[derive(Debug)]
 pub(super) struct Layout {
     pub segments: Vec<Segment>,
-    /// One for each block.
-    pub gathers: Vec<Gather>,
+    /// Kept beside the codes, because every call reads them from memory too.
+    gathers: Pages,
     pub tile_bytes: usize,
 }
 
@@ -162,23 +164,34 @@ pub(super) type Sources = [[u32; 4]; 8];
 
 impl Layout {
     /// The layout, and the sources of every register of a tile.
-    pub fn new(layer: &PackedLayer) -> (Self, Vec<Sources>) {
-        let (mut layout, mut sources) = (Self { segments: Vec::new(), gathers: Vec::new(), tile_bytes: 0 }, Vec::new());
+    pub fn new(layer: &PackedLayer) -> Result<(Self, Vec<Sources>)> {
+        let (mut segments, mut gathers, mut sources) = (Vec::new(), Vec::new(), Vec::new());
         for (width, columns) in layer.columns_by_width() {
             let packing = Packing::new(layer.codebook(), width);
-            let contents = packing.contents();
+            let (contents, first_byte, first_block) =
+                (packing.contents(), sources.len() * REGISTER_BYTES, gathers.len());
             for group in columns.chunks(packing.group_columns()) {
                 let plane_of = |column: usize, plane| group.get(column).map_or(0, |c| c.first_plane + plane as u32);
                 sources.extend(contents.iter().map(|register| {
                     register.map(|(slot, plane)| std::array::from_fn(|column| plane_of(4 * slot + column, plane)))
                 }));
             }
-            let (first_block, bytes) = (layout.gathers.len(), layout.tile_bytes..sources.len() * REGISTER_BYTES);
-            layout.gathers.extend(columns.chunks(BLOCK_COLUMNS).map(Gather::new));
-            layout.tile_bytes = bytes.end;
-            layout.segments.push(Segment { packing, blocks: first_block..layout.gathers.len(), bytes });
+            gathers.extend(columns.chunks(BLOCK_COLUMNS).map(Gather::new));
+            segments.push(Segment {
+                packing,
+                blocks: first_block..gathers.len(),
+                bytes: first_byte..sources.len() * REGISTER_BYTES,
+            });
         }
-        (layout, sources)
+        let mut pages = Pages::new(size_of_val(&gathers[..]))?;
+        pages.copy_from_slice(bytemuck::cast_slice(&gathers));
+        Ok((Self { segments, gathers: pages, tile_bytes: sources.len() * REGISTER_BYTES }, sources))
+    }
+
+    /// One for each block.
+    #[inline(always)]
+    pub fn gathers(&self) -> &[Gather] {
+        bytemuck::cast_slice(&self.gathers)
     }
 }
 

@@ -52,7 +52,7 @@ pub(super) struct Repacked {
 
 impl Repacked {
     pub fn new(layer: &PackedLayer, isa: Isa) -> Result<Self> {
-        let (layout, sources) = Layout::new(layer);
+        let (layout, sources) = Layout::new(layer)?;
         let tile_bytes = layout.tile_bytes;
         let mut codes = Pages::new(layer.tiles() * tile_bytes)?;
         let shared = SharedSlice::new(&mut codes);
@@ -68,19 +68,19 @@ impl Repacked {
     }
 
     pub fn resident_bytes(&self) -> usize {
-        self.codes.len() + size_of_val(&self.layout.gathers[..]) + size_of_val(&self.factors[..])
+        self.codes.len() + size_of_val(self.layout.gathers()) + size_of_val(&self.factors[..])
     }
 
     pub fn matmul(&self, call: &Call<'_>) {
         let tiles = (self.first_row + self.factors.len()).div_ceil(TILE);
         let sweep = call.tokens.div_ceil(call.tokens.div_ceil(SWEEP_TOKENS));
         // A model's other layers have pushed these out of the cache; the prologue hides the wait for the codes.
-        prefetch::start(&self.layout.gathers);
+        prefetch::start(self.layout.gathers());
         prefetch::start(&self.codes);
         ACTIVATIONS.with_borrow_mut(|buffer| {
             for first in (0..call.tokens).step_by(sweep) {
                 let tokens = first..call.tokens.min(first + sweep);
-                let needed = self.layout.gathers.len() * tokens.len();
+                let needed = self.layout.gathers().len() * tokens.len();
                 buffer.resize(needed.max(buffer.len()), Quantized::zeroed());
                 let activations = &mut buffer[..needed];
                 self.prepare(call, tokens.clone(), activations);
@@ -91,7 +91,7 @@ impl Repacked {
     }
 
     fn prepare(&self, call: &Call<'_>, tokens: Range<usize>, activations: &mut [Quantized]) {
-        let (count, blocks, shared) = (tokens.len(), self.layout.gathers.len(), SharedSlice::new(activations));
+        let (count, blocks, shared) = (tokens.len(), self.layout.gathers().len(), SharedSlice::new(activations));
         let runs = blocks.div_ceil(BLOCKS_PER_RUN).max(1);
         pool::for_ranges(count * runs, count * blocks / BLOCKS_PER_RUN, &|share| {
             SCRATCH.with_borrow_mut(|Scratch { token, .. }| {
