@@ -18,8 +18,8 @@ pub(super) struct Quantized {
     pub values: [i32; BLOCK_COLUMNS / 2],
     /// What an integer sum starts from, which cancels the offset of the unsigned codes.
     pub start: i32,
-    /// For the panel kernel: the sum of the products of columns 0 and 1, 2 and 3, and so on.
-    pub cross: i32,
+    /// The same for Winograd's product: less the products of columns 0 and 1, 2 and 3, and so on.
+    pub winograd_start: i32,
     /// The value of one unit of the sum.
     pub scale: f32,
 }
@@ -100,5 +100,6 @@ fn quantize<S: Simd>(values: &[f32; BLOCK_COLUMNS], packing: &Packing, direct: b
         bytemuck::cast(slots)
     };
     let start = sum.wrapping_mul(-packing.offset()) >> packing.gain().ilog2();
-    Quantized { values, start, cross, scale: largest / range * packing.gain() as f32 }
+    let scale = largest / range * packing.gain() as f32;
+    Quantized { values, start, winograd_start: start.wrapping_sub(cross), scale }
 }

@@ -9,7 +9,7 @@ use std::marker::PhantomData;
 use super::activations::Quantized;
 use super::decode::{Code, Row, unroll};
 use super::layout::{MAX_SLOTS, SLOTS};
-use super::prefetch::Prefetcher;
+use super::prefetch::{CACHE_LINE, Prefetcher};
 use super::simd::{Job, Simd};
 use super::tile::{Sums, vectors_of};
 use crate::format::TILE;
@@ -112,12 +112,13 @@ impl<const WINOGRAD: usize> Job for Multiply<'_, WINOGRAD> {
     fn run<S: Simd>(self, simd: S) {
         let (mut first, shares) = (0, self.tokens.len().div_ceil(self.together));
         let mut ahead = Prefetcher::ahead_of(self.codes);
+        let bytes_ahead = if self.tokens.len() < LATE_PREFETCH_TOKENS { 0 } else { self.codes.len() };
+        let lines = bytes_ahead.div_ceil(shares * CACHE_LINE);
         // Even shares, because a small last one could not hide the multiplier's latency.
-        for shares_left in (1..=shares).rev() {
-            if self.tokens.len() >= LATE_PREFETCH_TOKENS {
-                ahead.keep_up(self.codes.len(), shares - shares_left, shares);
-            }
-            let count = (self.tokens.len() - first).div_ceil(shares_left);
+        let (least, longer) = (self.tokens.len() / shares, self.tokens.len() % shares);
+        for index in 0..shares {
+            (0..lines).for_each(|_| ahead.step());
+            let count = least + usize::from(index < longer);
             let (panel, tokens, sums) = (self.panel, &self.tokens[first..], &mut self.sums[first..]);
             match count {
                 1 => share::<S, WINOGRAD, 1>(simd, panel, tokens, sums),
@@ -145,10 +146,9 @@ fn share<S: Simd, const WINOGRAD: usize, const TOKENS: usize>(
     for first_row in (0..S::ROWS / rows).map(|pass| pass * rows) {
         let mut totals = [[simd.splat(0); 4]; TOKENS];
         for token in 0..TOKENS {
-            let Quantized { start, cross: own, .. } = tokens[token];
-            totals[token] = [simd.splat(start); 4];
+            totals[token] = [simd.splat(tokens[token].start); 4];
             for row in 0..WINOGRAD {
-                totals[token][row] = simd.sub32(simd.splat(start.wrapping_sub(own)), cross[row]);
+                totals[token][row] = simd.sub32(simd.splat(tokens[token].winograd_start), cross[row]);
             }
         }
         if WINOGRAD == 0 {

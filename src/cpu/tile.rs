@@ -50,8 +50,10 @@ impl Job for MultiplyTile<'_> {
         }
         for Sums(values) in sums {
             let mut ordered = [0.0; TILE];
-            for position in 0..TILE {
-                ordered[position] = values[position % S::ROWS * S::LANES + position / S::ROWS];
+            for lane in 0..S::LANES {
+                for row in 0..S::ROWS {
+                    ordered[lane * S::ROWS + row] = values[row * S::LANES + lane];
+                }
             }
             hadamard(&mut ordered);
             *values = ordered;
