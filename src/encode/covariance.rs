@@ -156,6 +156,17 @@ impl Covariance {
         Ok(matrix)
     }
 
+    /// The estimate for text that was not seen: as if K more tokens had come, with the same energies and no correlation.
+    ///
+    /// A text's tokens are far from independent, so it shows correlations that other texts lack, and the encoder would
+    /// hide its error behind them.
+    #[cfg(feature = "model")]
+    pub(crate) fn shrunk(mut self) -> Self {
+        let kept = self.tokens.map_or(1.0, |tokens| tokens as f64 / (tokens as f64 + self.channels as f64));
+        self.lower_columns().flat_map(|column| &mut column[1..]).for_each(|value| *value *= kept);
+        self
+    }
+
     /// One entry of the mean.
     #[inline]
     pub(crate) fn entry(&self, i: usize, j: usize) -> f64 {
@@ -195,5 +206,39 @@ impl Covariance {
 impl fmt::Debug for Covariance {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.debug_struct("Covariance").field("channels", &self.channels).field("tokens", &self.tokens).finish()
+    }
+}
+
+#[cfg(all(test, feature = "model"))]
+mod tests {
+    use rand::{Rng, SeedableRng};
+
+    use super::*;
+    use crate::encode::{Options, encode, measure};
+
+    #[test]
+    fn shrinking_keeps_the_energies_and_fades_with_tokens() {
+        let shrunk = |tokens: usize| {
+            let mut covariance = Covariance::new(2).unwrap();
+            covariance.add(&[1.0_f32, 2.0].repeat(tokens)).unwrap();
+            covariance.shrunk().to_matrix().unwrap()
+        };
+        assert_eq!(shrunk(2), [1.0, 1.0, 1.0, 4.0]);
+        assert_eq!(shrunk(30), [1.0, 1.875, 1.875, 4.0]);
+    }
+
+    #[test]
+    fn shrinking_lowers_the_error_on_unseen_text() {
+        const K: usize = 128;
+        let mut rng = rand_chacha::ChaCha8Rng::seed_from_u64(0);
+        let mut noise = |count| (0..count).map(|_| rng.sample(rand_distr::StandardNormal)).collect::<Vec<f32>>();
+        // There are twice as many tokens as channels, but each comes four times. Unseen text is white.
+        let (weights, mut seen) = (noise(256 * K), Covariance::new(K).unwrap());
+        seen.add(&noise(K / 2 * K).repeat(4)).unwrap();
+        let unseen_error = |covariance: &Covariance| {
+            let layer = encode(&weights, covariance, &Options::new(4.0)).unwrap().layer;
+            measure(&weights, &Covariance::new(K).unwrap(), &layer).unwrap().distortion
+        };
+        assert!(4.0 * unseen_error(&seen.clone().shrunk()) < unseen_error(&seen));
     }
 }

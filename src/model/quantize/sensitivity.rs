@@ -187,7 +187,8 @@ fn trial_statistics(layer: &LayerShape, inputs: &[Vec<f32>]) -> Result<Vec<(Rang
     let group = |first: usize| {
         let channels = first..k.min(first + width);
         let half: Vec<_> = inputs.iter().step_by(2).map(|input| select(input, k, &channels)).collect();
-        covariance(&LayerShape { inputs: channels.len(), ..layer.clone() }, &half).map(|found| (channels, found))
+        covariance(&LayerShape { inputs: channels.len(), ..layer.clone() }, &half)
+            .map(|found| (channels, found.shrunk()))
     };
     (0..k).step_by(width).map(group).collect()
 }

@@ -175,7 +175,7 @@ impl Streams {
         let covariance = covariance(layer, self.packed.iter().map(|state| &state.input))?;
         let is_of_output = writer.is_some();
         if self.dense.is_empty() {
-            return Ok(Statistics { covariance, correction: None, is_of_output });
+            return Ok(Statistics { covariance: covariance.shrunk(), correction: None, is_of_output });
         }
         let drifts = parallel::map_sequences(self.packed.iter().zip(&self.dense), |(packed, dense)| {
             let mut drift = if is_of_output { dense.hidden.clone() } else { dense.input.clone() };
@@ -191,6 +191,6 @@ impl Streams {
         for (index, (packed, drift)) in self.packed.iter().zip(drifts).enumerate() {
             moments.add(2 * index / self.packed.len(), &packed.input, &drift);
         }
-        Ok(Statistics { correction: moments.fit(&covariance)?, covariance, is_of_output })
+        Ok(Statistics { correction: moments.fit(&covariance)?, covariance: covariance.shrunk(), is_of_output })
     }
 }
