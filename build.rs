@@ -17,6 +17,8 @@ mod cuda {
 
     /// PTX is made for the oldest supported GPU, so that any newer one can compile it.
     const OLDEST_ARCH: u32 = 80;
+    /// From this one on a kernel can overlap the one before it, which takes PTX of its own.
+    const OVERLAPPING_ARCH: u32 = 90;
     const COMMON_ARCHS: [u32; 6] = [80, 86, 89, 90, 100, 120];
     const OLDEST_TOOLKIT: u32 = 12_000;
 
@@ -33,12 +35,17 @@ mod cuda {
         let nvcc = find_nvcc()?;
         let toolkit = toolkit_version(&nvcc)?;
         write_bindings(&out.join("abi.rs"))?;
+        write_driver_alias(&out)?;
 
-        let targets: String = architectures(&nvcc)?.iter().map(|arch| format!(",sm_{arch}")).collect();
+        let (older, newer) = architectures(&nvcc)?.into_iter().partition(|&arch| arch < OVERLAPPING_ARCH);
+        let code = |ptx: u32, archs: Vec<u32>| {
+            let targets: String = archs.iter().map(|arch| format!(",sm_{arch}")).collect();
+            format!("-gencode=arch=compute_{ptx},code=[compute_{ptx}{targets}]")
+        };
         let log = run(Command::new(&nvcc)
             .args(["kernels/watersic.cu", "-std=c++17", "-O3", "-fatbin", "--no-compress", "-Xptxas=-v"])
             .arg(format!("--threads={}", variable("NUM_JOBS").as_deref().unwrap_or("1")))
-            .arg(format!("-gencode=arch=compute_{OLDEST_ARCH},code=[compute_{OLDEST_ARCH}{targets}]"))
+            .args([code(OLDEST_ARCH, older), code(OVERLAPPING_ARCH, newer)])
             .arg("-o")
             .arg(out.join("watersic.fatbin")))?;
         fs::write(out.join("ptxas.log"), log).map_err(|cause| format!("cannot write ptxas.log: {cause}"))?;
@@ -104,6 +111,23 @@ mod cuda {
             })
         };
         chosen.split([',', ';', ' ']).filter(|word| !word.is_empty()).map(parse).collect()
+    }
+
+    /// An empty library named `libcuda.so` that depends on `libcuda.so.1`. `src/cuda/library.rs` says why.
+    fn write_driver_alias(out: &Path) -> Result<(), String> {
+        if variable("CARGO_CFG_TARGET_OS").as_deref() != Some("linux") {
+            return Ok(());
+        }
+        let linker = variable("RUSTC_LINKER").unwrap_or_else(|| "cc".into());
+        let link = |soname: &str, file: &str, needed: &[PathBuf]| {
+            run(Command::new(&linker)
+                .args(["-shared", "-nostdlib", "-Wl,-z,noexecstack", "-Wl,--no-as-needed"])
+                .args(needed)
+                .args(["-x", "c", "/dev/null", &format!("-Wl,-soname,{soname}"), "-o"])
+                .arg(out.join(file)))
+        };
+        link("libcuda.so.1", "driver.name", &[])?;
+        link("libcuda.so", "driver.alias", &[out.join("driver.name")]).map(drop)
     }
 
     fn write_bindings(path: &Path) -> Result<(), String> {

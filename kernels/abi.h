@@ -1,113 +1,143 @@
 // What the kernels and the host agree on. bindgen reads this file, so it is plain C with no includes.
+//
+// Along N, a layer is cut into tiles. Along K, its columns form groups of one width, and groups form steps: two
+// narrow groups or one wide one. Steps are in channel order with their widths mixed, so any run of them costs about
+// the same, and reads one stretch of the activations.
 
 #ifndef WATERSIC_ABI_H
 #define WATERSIC_ABI_H
 
 // Outputs that share a rotation. One warp computes one tile.
 #define WS_TILE 64
-// Columns of one width that are stored together: the K of one mma.
+// The K of one mma.
 #define WS_GROUP 16
 // A group takes this many bytes per bit of width, in each tile.
 #define WS_GROUP_BYTES_PER_BIT (WS_TILE * WS_GROUP / 8)
 #define WS_MAX_WIDTH 8
+// Groups of up to this width are narrow.
+#define WS_NARROW_WIDTH 4
+#define WS_STEP_COLUMNS (2 * WS_GROUP)
 
-// A matmul block is this many tiles, each with this many warps that take turns along K.
-#define WS_BLOCK_TILES 4
-#define WS_BLOCK_SLICES 2
-#define WS_BLOCK_THREADS (32 * WS_BLOCK_TILES * WS_BLOCK_SLICES)
-// The most blocks that share the K of one set of outputs.
-#define WS_MAX_SPLITS 32
+// A column is its channel, above the code of its alpha, which is 2^(-code / 32). The largest code is zero.
+#define WS_ALPHA_BITS 12
+#define WS_ALPHAS_PER_OCTAVE 32
 
-// Variants for up to this many tokens are bound by memory; the others by the tensor cores.
+// Each warp streams its codes through a ring of this many slots, a step in each.
+#define WS_RING_SLOTS 4
+#define WS_SLOT_BYTES (WS_MAX_WIDTH * WS_GROUP_BYTES_PER_BIT)
+
+// Variants for up to this many tokens gather their own activations. The others follow the prologue.
 #define WS_FEW_TOKENS 16
-// Blocks per SM that the registers allow.
-#define WS_FEW_RESIDENT 2
-#define WS_MANY_RESIDENT 1
-// A pipeline of 96 KB fits the 99 KB of sm_86, sm_89 and sm_120. Up to 8 tokens need less room for activations,
-// and then two pipelines fit an A100's SM.
-#define WS_SHARED_BYTES (96 * 1024)
-#define WS_SHARED_BYTES_8 (80 * 1024)
-// Groups that a warp takes from one pipeline stage: a hex digit for each width, from 1 in the lowest.
-#define WS_FEW_STAGE_GROUPS 0x22224488
-#define WS_MANY_STAGE_GROUPS 0x22222222
+#define WS_FEW_WARPS 16
+#define WS_MANY_WARPS 8
+// Shared memory holds this many activations at a time, for few tokens and for many.
+#define WS_FEW_ACTIVATIONS 16384
+#define WS_MANY_ACTIVATIONS 32768
+// It fits the 99 KB of sm_86, sm_89 and sm_120. Every variant takes the same, so the SM is never reconfigured.
+#define WS_SHARED_BYTES (98 * 1024)
+// A block works on up to this many tiles at once.
+#define WS_MAX_SET 8
+// The most layers in one launch.
+#define WS_MAX_PARTS 8
+#define WS_PROLOGUE_THREADS 512
 
-// The dequantizing kernel expands this many consecutive channels of one tile per block.
+// Expanding a layer, a block takes this many consecutive channels of one tile, with a thread for each.
 #define WS_STRIP 128
-#define WS_STRIP_THREADS 256
+#define WS_READ_THREADS 256
 
 #define WS_F32 0
 #define WS_F16 1
 #define WS_BF16 2
 
-// WsColumn::source holds the channel, then which copy of that channel it is, then the offset of its codes.
-#define WS_COPY_SHIFT 20
-#define WS_OFFSET_SHIFT 24
-// One unit of that offset is two to the minus this.
-#define WS_OFFSET_BITS 25
-
 typedef unsigned long long WsPointer;
 
-// A column's weight is alpha * (its decoded f16 - its offset). Padding has an alpha of zero.
-typedef struct WsColumn {
-    unsigned source;
-    float alpha;
-} WsColumn;
-
-// A run of groups of one width.
-typedef struct WsSegment {
-    unsigned width;
-    unsigned first_group;
-    unsigned end_group;
+typedef struct WsStep {
     // Where its codes start within a tile.
     unsigned first_byte;
-} WsSegment;
+    // Their length, a multiple of 16, plus their width. Channels with no codes are in steps of width 0.
+    unsigned bytes_and_width;
+} WsStep;
+
+// The columns of one group that lie in one strip and are the same copy of their channels.
+typedef struct WsPiece {
+    unsigned first_byte;
+    // Twice the group's step, plus one for the second group of a step.
+    unsigned group;
+    unsigned short width;
+    // A bit for each column of the group.
+    unsigned short columns;
+} WsPiece;
 
 typedef struct WsLayer {
-    WsPointer codes;    // by tile, then by group
-    WsPointer columns;  // WsColumn[groups * WS_GROUP]
-    WsPointer factors;  // float[out_features], applied after the rotation
-    WsPointer strips;   // unsigned[strips + 1][WS_MAX_WIDTH]: each segment's first column in each strip
+    WsPointer steps;    // WsStep[step_count]
+    WsPointer columns;  // unsigned[step_count][4][2][4]: by quarter of a group, then by group, as mma's lanes take them
+    WsPointer factors;  // float[tiles * WS_TILE], applied after the rotation
+    WsPointer strips;   // unsigned[strips * copies + 1]: the first piece of each copy in each strip
+    WsPointer pieces;   // WsPiece[]
+    // Codes are by tile, then by step. They may lie in two allocations, with `head_tiles` in the first.
+    WsPointer head;
+    WsPointer tail;
+    unsigned head_tiles;
     unsigned tile_bytes;
     unsigned tiles;
-    unsigned groups;
+    unsigned step_count;
     unsigned first_row;
     unsigned out_features;
     unsigned in_features;
     unsigned copies;
-    unsigned segment_count;
-    WsSegment segments[WS_MAX_WIDTH];
 } WsLayer;
 
-// Undoes what the prologue did to a token: its true sums are (sums - offset) * scale.
-typedef struct WsToken {
-    float offset;
-    float scale;
-} WsToken;
+// For n below 2^31, n / value is (n * multiplier) >> shift.
+typedef struct WsDivisor {
+    unsigned value;
+    unsigned multiplier;
+    unsigned shift;
+} WsDivisor;
 
-// One call. The prologue and the matmul take the same parameters.
-typedef struct WsCall {
+// One layer of a call. Its items, each a set of tiles by a block of tokens, follow each other in the schedule.
+typedef struct WsPart {
     WsLayer layer;
+    WsPointer activations;  // after the prologue, f16[token blocks][step_count][2][block_tokens][WS_GROUP]
+    WsPointer largest;      // after the prologue, float[tokens]: each token's largest activation times alpha
+    unsigned mean_step_bytes;
+    unsigned first_output;
+    // The largest number there is, in a part that the call does not have.
+    unsigned first_unit;
+    WsDivisor item_units;
+} WsPart;
+
+// One launch. The schedule is a line of units, and block b takes `share` of them from b * share on.
+typedef struct WsCall {
     WsPointer x;
     WsPointer y;
-    WsPointer bias;         // float[out_features], or zero
-    WsPointer activations;  // f16[token blocks][groups][block_tokens][WS_GROUP]
-    WsPointer token_info;   // WsToken[tokens]
-    WsPointer partials;     // float[splits][tokens][tiles * WS_TILE]
-    WsPointer arrivals;     // unsigned[arrival_count], one for each set of blocks that share outputs
-    unsigned long long x_stride;
-    unsigned long long y_stride;
+    WsPointer bias;      // float[the outputs of all parts], or zero
+    WsPointer partials;  // float[blocks][2][min(tokens, block_tokens)][the positions of a set]
+    WsPointer counters;  // unsigned[blocks], zero before and after
+    unsigned long long x_row_bytes;
+    unsigned long long y_row_bytes;
+    unsigned x_size;
+    unsigned y_size;
     unsigned x_type;
     unsigned y_type;
     unsigned tokens;
     unsigned block_tokens;
-    unsigned arrival_count;
-    // Split s takes the groups from split_groups[s] up to split_groups[s + 1].
-    unsigned split_groups[WS_MAX_SPLITS + 1];
+    // A set has two to this power of tiles.
+    unsigned set_shift;
+    // How many counters the prologue clears.
+    unsigned counter_count;
+    // Whether the kernel before this one may still be running.
+    unsigned overlaps;
+    unsigned units;
+    WsDivisor share;
+    WsDivisor token_blocks;
+    unsigned part_count;
+    WsPart parts[WS_MAX_PARTS];
 } WsCall;
 
 typedef struct WsExpand {
     WsLayer layer;
-    WsPointer dense;  // [out_features][in_features]
+    WsPointer dense;  // [rows][in_features]
+    WsPointer ids;    // for a lookup, long long[rows]: the output that each row takes
     unsigned dense_type;
 } WsExpand;
 

@@ -1,77 +1,110 @@
-// Expands a layer to a dense matrix. A block takes one tile and a strip of consecutive channels, so that its
-// stores are coalesced although the columns are stored by width.
+// Expands a layer to dense weights, or looks rows up in it. A block takes one tile and a strip of consecutive
+// channels, so that its stores are coalesced although the columns are stored by width.
 
 #pragma once
 
-#include "column.cuh"
 #include "decode.cuh"
+#include "floats.cuh"
+#include "layer.cuh"
 #include "rotation.cuh"
 
 namespace ws {
 
-// The odd stride lets a warp read along either axis without bank conflicts.
-using Strip = float[WS_STRIP][WS_TILE + 1];
+// Each channel's positions, before the rotation. The padding puts neighbouring channels in different banks.
+using Strip = float4[WS_STRIP][WS_TILE / 4 + 1];
 
-// Adds to the strip the columns of one group that lie in it and are the given copy of their channel.
-template <Codebook kCodebook, u32 kWidth>
-__device__ __forceinline__ void add_group(const WsLayer &layer, const WsSegment &segment, u32 group, u32 copy,
-                                          Strip &strip) {
-    const u32 lane = threadIdx.x % kWarp;
-    const char *codes = global<const char>(layer.codes) + u64(blockIdx.x) * layer.tile_bytes + segment.first_byte;
-    Weights weights;
-    decode<kCodebook, kWidth>(codes + (group - segment.first_group) * kWidth * WS_GROUP_BYTES_PER_BIT, lane, weights);
+// Adds one piece's columns to the strip.
+template <typename Codebook>
+__device__ __forceinline__ void add_piece(const WsLayer &layer, WsPointer codes, WsPiece piece, Strip &strip) {
+    const u32 lane = threadIdx.x % kWarp, quarter = lane % 4;
+    const uint4 four = global<const uint4>(layer.columns)[piece.group / 2 * 8 + 2 * quarter + piece.group % 2];
+    const u32 columns[4] = {four.x, four.y, four.z, four.w};
+    Weights weights = {};
+    with_width(piece.width, [&](auto width) {
+        decode<Codebook, decltype(width)::value>(global<const char>(codes + piece.first_byte), lane, weights);
+    });
+
 #pragma unroll
     for (u32 index = 0; index < 4; ++index) {
-        const Column column = load_column(layer, group * WS_GROUP + lane % 4 * 4 + index);
-        if (column.alpha == 0.0f || column.copy != copy || column.channel / WS_STRIP != blockIdx.y) continue;
+        if (!(piece.columns >> 4 * quarter + index & 1)) continue;
+        const float alpha = alpha_of(columns[index]);
+        const auto level = [&](u32 row) { return index % 2 ? high_of(weights[row][index / 2]) : low_of(weights[row][index / 2]); };
 #pragma unroll
-        for (u32 row = 0; row < 8; ++row) {
-            const float value = __half2float(__ushort_as_half(weights[row][index / 2] >> 16 * (index % 2) & 0xffff));
-            strip[column.channel % WS_STRIP][lane / 4 * 8 + row] += column.alpha * (value - column.offset);
+        for (u32 row = 0; row < 8; row += 4) {
+            float4 &total = strip[channel_of(columns[index]) % WS_STRIP][row / 4 * 8 + lane / 4];
+            total = {fmaf(alpha, level(row), total.x), fmaf(alpha, level(row + 1), total.y),
+                     fmaf(alpha, level(row + 2), total.z), fmaf(alpha, level(row + 3), total.w)};
         }
     }
 }
 
-template <Codebook kCodebook>
-__device__ __forceinline__ void dequantize(const WsExpand &call) {
+// Gives each thread of the block one channel of a tile, rotated but without the row factors.
+template <typename Codebook>
+__device__ __forceinline__ void expand(const WsLayer &layer, u32 tile, u32 strip_index, float (&values)[WS_TILE]) {
     __shared__ Strip strip;
-    constexpr u32 kWarps = WS_STRIP_THREADS / kWarp;
-    const WsLayer &layer = call.layer;
-    const u32 lane = threadIdx.x % kWarp, warp = threadIdx.x / kWarp;
-    for (u32 channel = warp; channel < WS_STRIP; channel += kWarps) strip[channel][lane] = strip[channel][lane + kWarp] = 0;
+    const u32 *bounds = global<const u32>(layer.strips) + strip_index * layer.copies;
+    const u32 warp = uniform(threadIdx.x / kWarp);
+#pragma unroll
+    for (u32 quad = 0; quad < WS_TILE / 4; ++quad) strip[threadIdx.x][quad] = {};
     __syncthreads();
 
     // The copies of one channel add to the same place, so they take turns.
-    const u32 *bounds = global<const u32>(layer.strips) + blockIdx.y * WS_MAX_WIDTH;
     for (u32 copy = 0; copy < layer.copies; ++copy) {
-        for (u32 index = 0; index < layer.segment_count; ++index) {
-            const WsSegment &segment = layer.segments[index];
-            const u32 first = bounds[index], end = bounds[WS_MAX_WIDTH + index];
-            for (u32 group = first / WS_GROUP + (warp + 3 * index) % kWarps; first < end && group * WS_GROUP < end; group += kWarps) {
-                with_width(segment.width, [&](auto width) {
-                    add_group<kCodebook, decltype(width)::value>(layer, segment, group, copy, strip);
-                });
-            }
+        for (u32 piece = bounds[copy] + warp; piece < bounds[copy + 1]; piece += WS_STRIP / kWarp) {
+            add_piece<Codebook>(layer, codes_of(layer, tile), global<const WsPiece>(layer.pieces)[piece], strip);
         }
         __syncthreads();
     }
 
-    for (u32 channel = warp; channel < WS_STRIP; channel += kWarps) {
-        float low = strip[channel][lane], high = strip[channel][lane + kWarp];
-        hadamard(lane, low, high);
-        strip[channel][lane] = low, strip[channel][lane + kWarp] = high;
+#pragma unroll
+    for (u32 quad = 0; quad < WS_TILE / 4; ++quad) {
+        const float4 four = strip[threadIdx.x][quad % 2 * 8 + quad / 2];
+        values[4 * quad] = four.x, values[4 * quad + 1] = four.y, values[4 * quad + 2] = four.z, values[4 * quad + 3] = four.w;
     }
-    __syncthreads();
+    hadamard(values);
+}
 
-    for (u32 position = warp; position < WS_TILE; position += kWarps) {
-        const u32 output = blockIdx.x * WS_TILE + position - layer.first_row;
-        if (output >= layer.out_features) continue;
-        const float factor = global<const float>(layer.factors)[output];
-        for (u32 channel = blockIdx.y * WS_STRIP + lane; channel < min(layer.in_features, (blockIdx.y + 1) * WS_STRIP); channel += kWarp) {
-            store_float(call.dense, call.dense_type, u64(output) * layer.in_features + channel,
-                        factor * strip[channel % WS_STRIP][position]);
+// The grid is tiles by strips.
+template <typename Codebook>
+__device__ __forceinline__ void dequantize(const WsExpand &call) {
+    __shared__ float factors[WS_TILE];
+    const WsLayer &layer = call.layer;
+    if (threadIdx.x < WS_TILE) factors[threadIdx.x] = global<const float>(layer.factors)[blockIdx.x * WS_TILE + threadIdx.x];
+    float values[WS_TILE];
+    expand<Codebook>(layer, blockIdx.x, blockIdx.y, values);
+
+    const u32 channel = blockIdx.y * WS_STRIP + threadIdx.x;
+    if (channel >= layer.in_features) return;
+    with_type(call.dense_type, [&](auto zero) {
+        using Float = decltype(zero);
+        // Positions before a slice's first output wrap around to large numbers.
+        const u32 first = blockIdx.x * WS_TILE - layer.first_row;
+        Float *column = global<Float>(call.dense) + static_cast<long long>(int(first)) * layer.in_features + channel;
+#pragma unroll
+        for (u32 row = 0; row < WS_TILE; ++row) {
+            if (first + row < layer.out_features) column[row * layer.in_features] = Float(values[row] * factors[row]);
         }
+    });
+}
+
+// The grid is ids by strips. An id that is no output gives zeros.
+template <typename Codebook>
+__device__ __forceinline__ void lookup(const WsExpand &call) {
+    const WsLayer &layer = call.layer;
+    const u64 id = global<const u64>(call.ids)[blockIdx.x];
+    float value = 0.0f;
+    if (id < layer.out_features) {
+        const u32 position = u32(id) + layer.first_row;
+        float values[WS_TILE];
+        expand<Codebook>(layer, position / WS_TILE, blockIdx.y, values);
+#pragma unroll
+        for (u32 row = 0; row < WS_TILE; ++row) value = row == position % WS_TILE ? values[row] : value;
+        value *= global<const float>(layer.factors)[position];
     }
+
+    const u32 channel = blockIdx.y * WS_STRIP + threadIdx.x;
+    const u64 index = u64(blockIdx.x) * layer.in_features + channel;
+    if (channel < layer.in_features) store_float(call.dense + index * size_of(call.dense_type), call.dense_type, value);
 }
 
 }  // namespace ws

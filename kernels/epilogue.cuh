@@ -1,124 +1,229 @@
-// From a block's sums to outputs: adds the slices and the splits in a fixed order, then unrotates and scales.
+// From a job's sums to outputs: adds the slices and then the blocks, both in a fixed order, unrotates and scales.
+//
+// No block waits for another. Each leaves its partial sums in L2 and counts itself, and the one that happens to be
+// last adds them all. Only that integer count is atomic, so the bits never vary.
 
 #pragma once
 
-#include "pipeline.cuh"
+#include "floats.cuh"
 #include "rotation.cuh"
+#include "schedule.cuh"
 
 namespace ws {
 
-constexpr u32 kBlockOutputs = WS_BLOCK_TILES * WS_TILE;
-// The padding spreads the tokens of one store over the banks.
-constexpr u32 kTokenStride = kBlockOutputs + 4;
-// In the last step a warp takes one token, and a lane every 32nd output of the block.
-constexpr u32 kLaneOutputs = kBlockOutputs / kWarp;
+// Four consecutive positions of a tile. A thread keeps to one of these, and goes through the tokens.
+constexpr u32 kTileQuads = WS_TILE / 4;
 
-// Where a position's total is kept. A lane stores four positions at a time and later loads one; with the halves of
-// each eight apart like this, neither has a bank conflict.
-__device__ __forceinline__ u32 slot_of(u32 position) {
-    const u32 half = position / 4 % 2;
-    return position / WS_TILE * WS_TILE + 32 * half + (position % WS_TILE / 8 * 4 + position % 4 ^ 16 * half);
+__device__ __forceinline__ void add(float4 &total, float4 term) {
+    total = {total.x + term.x, total.y + term.y, total.z + term.z, total.w + term.w};
 }
 
-// Leaves the block's totals in shared memory, by token and then by position.
-template <u32 kTokens>
-__device__ __forceinline__ void add_slices(const Place<kTokens> &place, const Sums<kTokens> &sums, float *totals) {
-    static_assert(kTokens * kTokenStride * sizeof(float) <= kSharedBytes<kTokens>, "the totals reuse the pipeline");
-    float *mine = totals + place.lane % 4 * 2 * kTokenStride;
-    const u32 first_position = place.tile_in_block * WS_TILE + place.lane / 4 * 8;
-#pragma unroll
-    for (u32 slice = 0; slice < WS_BLOCK_SLICES; ++slice) {
-        if (place.slice == slice) {
-#pragma unroll
-            for (u32 index = 0; index < kTokens / 2; ++index) {
-                const u32 eight = index / 4, token = index / 2 % 2, pair = index % 2 * 2;
-                auto &total = *reinterpret_cast<float4 *>(mine + (8 * eight + token) * kTokenStride + slot_of(first_position + 2 * pair));
-                const float4 before = slice == 0 ? float4{} : total;
-                total = {before.x + sums[eight][pair][token], before.y + sums[eight][pair][2 + token],
-                         before.z + sums[eight][pair + 1][token], before.w + sums[eight][pair + 1][2 + token]};
-            }
-        }
-        __syncthreads();
-    }
-}
+// A thread's four outputs. Their factors are asked for at once, and travel while its sums are added.
+class Outputs {
+public:
+    __device__ __forceinline__ Outputs(const WsCall &call, const Job &job, u32 quad) : call(call), quad(quad) {
+        const WsLayer &layer = job.part.layer;
+        const u32 position = job.first_tile * WS_TILE + 4 * quad;
+        factors = global<const float4>(layer.factors)[min(position / 4, layer.tiles * kTileQuads - 1)];
 
-// Whether every other split of these outputs has already stored its partial sums. Only an integer counter is
-// atomic: the block that happens to be last adds the partials in the order of the splits, so the bits never vary.
-__device__ __forceinline__ bool arrives_last(const WsCall &call) {
-    __threadfence();
-    __syncthreads();
-    bool last = false;
-    if (threadIdx.x == 0) {
-        __threadfence();
-        last = atomicAdd(global<u32>(call.arrivals) + blockIdx.x * gridDim.y + blockIdx.y, 1) == gridDim.z - 1;
-        __threadfence();
-    }
-    return __syncthreads_or(last);
-}
-
-__device__ __forceinline__ void store_token(const WsCall &call, u32 token, u32 lane, float (&values)[kLaneOutputs]) {
-    const WsLayer &layer = call.layer;
-    const WsToken info = global<const WsToken>(call.token_info)[token];
-#pragma unroll
-    for (u32 i = 0; i < kLaneOutputs; i += 2) {
-        values[i] -= info.offset, values[i + 1] -= info.offset;
-        hadamard(lane, values[i], values[i + 1]);
-    }
-#pragma unroll
-    for (u32 i = 0; i < kLaneOutputs; ++i) {
         // Positions before a slice's first output wrap around to large numbers.
-        const u32 output = blockIdx.y * kBlockOutputs + i * kWarp + lane - layer.first_row;
-        if (output < layer.out_features) {
-            const float bias = call.bias ? global<const float>(call.bias)[output] : 0.0f;
-            const float value = fmaf(values[i] * global<const float>(layer.factors)[output], info.scale, bias);
-            store_float(call.y, call.y_type, token * call.y_stride + output, value);
+        const u32 first = position - layer.first_row;
+        const long long output = static_cast<long long>(job.part.first_output) + int(first);
+#pragma unroll
+        for (u32 index = 0; index < 4; ++index) {
+            exists[index] = first + index < layer.out_features;
+            biases[index] = call.bias && exists[index] ? global<const float>(call.bias)[output + index] : 0.0f;
         }
+        start = call.y + job.first_token * call.y_row_bytes + output * call.y_size;
     }
-}
 
-template <u32 kTokens>
-__device__ __forceinline__ void epilogue(const WsCall &call, const Place<kTokens> &place, const Sums<kTokens> &sums,
-                                         float *totals) {
-    add_slices(place, sums, totals);
-    constexpr u32 kWarps = WS_BLOCK_THREADS / kWarp;
-    const u32 warp = threadIdx.x / kWarp, splits = gridDim.z, positions = call.layer.tiles * WS_TILE;
-    const u32 first_position = blockIdx.y * kBlockOutputs + place.lane;
-    const auto exists = [&](u32 i) { return first_position + i * kWarp < positions; };
-    const auto total = [&](u32 token, u32 i) { return totals[token * kTokenStride + slot_of(i * kWarp + place.lane)]; };
-    const auto partials = [&](u32 split, u32 token) {
-        return global<float>(call.partials) + (u64(split) * call.tokens + place.first_token + token) * positions + first_position;
-    };
+    // The whole warp must call this together.
+    __device__ __forceinline__ void store(u32 token, bool wanted, float4 total) const {
+        float v[4] = {total.x, total.y, total.z, total.w};
+        hadamard_across(quad, v);
+        v[0] = fmaf(v[0], factors.x, biases[0]), v[1] = fmaf(v[1], factors.y, biases[1]);
+        v[2] = fmaf(v[2], factors.z, biases[2]), v[3] = fmaf(v[3], factors.w, biases[3]);
+        if (!wanted) return;
 
-    // Partial sums go through L2, the one cache that all blocks share.
-    if (splits > 1) {
-        for (u32 token = warp; token < place.tokens; token += kWarps) {
+        const u32 size = call.y_size;
+        const WsPointer address = start + token * call.y_row_bytes;
+        if (exists[0] && exists[3] && (u32(address) & 4 * size - 1) == 0) {
+            return store_floats(address, call.y_type, {v[0], v[1], v[2], v[3]});
+        }
 #pragma unroll
-            for (u32 i = 0; i < kLaneOutputs; ++i) {
-                if (exists(i)) __stcg(partials(blockIdx.z, token) + i * kWarp, total(token, i));
+        for (u32 index = 0; index < 4; ++index) {
+            if (exists[index]) store_float(address + index * size, call.y_type, v[index]);
+        }
+    }
+
+private:
+    const WsCall &call;
+    u32 quad;
+    WsPointer start;
+    float4 factors;
+    float biases[4];
+    bool exists[4];
+};
+
+template <typename V>
+class Epilogue {
+    // Sums pass through shared memory this many tokens at a time. For few tokens, a warp's take its own ring's place.
+    static constexpr u32 kPassTokens = V::kGathers ? V::kTokens : 32;
+    static constexpr u32 kWarpQuads = (V::kGathers ? WS_FEW_TOKENS : kPassTokens) * kTileQuads;
+    static_assert(!V::kGathers || kWarpQuads * sizeof(float4) == V::kRingBytes, "the sums replace the ring");
+    static_assert(V::kWarps * kWarpQuads * sizeof(float4) <= V::kLargestAt, "the sums fit");
+
+public:
+    __device__ __forceinline__ Epilogue(const WsCall &call, const Job &job, char *shared)
+        : call(call),
+          job(job),
+          place(call.set_shift, V::kWarps),
+          totals(reinterpret_cast<float4 *>(shared)),
+          largest(reinterpret_cast<const u32 *>(shared + V::kLargestAt)),
+          set_quads(kTileQuads << call.set_shift),
+          quad(place.thread & set_quads - 1),
+          my_token(place.thread / kTileQuads >> call.set_shift),
+          warp_token(2 * place.warp >> call.set_shift),
+          token_stride(2 * place.slices),
+          first_block(divide(job.item_start, call.share)),
+          blocks(divide(job.item_end - 1, call.share) - first_block + 1) {}
+
+    __device__ __forceinline__ void run(const typename V::Sums &sums) const {
+#pragma unroll
+        for (u32 first = 0; first < V::kTokens; first += kPassTokens) {
+            if (first > 0 && first >= job.tokens) break;
+            if (!V::kGathers) __syncthreads();
+            spill(sums, first);
+            __syncthreads();
+
+            const u32 count = min(kPassTokens, job.tokens - first);
+            if (warp_token >= count) continue;
+            if (blocks == 1) finish(first, count);
+            else leave(first, count);
+        }
+        if (blocks == 1) return;
+
+        __syncthreads();
+        const bool is_last = place.thread == V::kThreads - 1 && count_block();
+        const Outputs outputs(call, job, quad);
+        if (uniform(u32(__syncthreads_or(is_last))) && warp_token < job.tokens) join(outputs);
+    }
+
+private:
+    // Where a quad of a token is among a warp's sums. The XOR keeps stores and loads free of bank conflicts.
+    static __device__ __forceinline__ u32 slot_of(u32 token, u32 quad_in_tile) {
+        return token * kTileQuads + (quad_in_tile ^ (token >> 1 & 1) ^ (token & 4));
+    }
+
+    __device__ __forceinline__ void spill(const typename V::Sums &sums, u32 first) const {
+        const u32 lane_token = place.lane % 4 * 2;
+#pragma unroll
+        for (u32 half = 0; half < 2; ++half) {
+            float4 *mine = totals + place.warp * kWarpQuads + slot_of(lane_token, place.lane / 4 * 2 + half);
+#pragma unroll
+            for (u32 index = 0; index < kPassTokens / 4; ++index) {
+                const u32 eight = first / 8 + index / 2, second = index % 2, token = index / 2 * 8 + second;
+                const float(&low)[4] = sums[eight][2 * half], (&high)[4] = sums[eight][2 * half + 1];
+                const float4 four = {low[second], low[2 + second], high[second], high[2 + second]};
+                if (first + token + lane_token < job.tokens) mine[token * kTileQuads] = four;
             }
         }
-        if (!arrives_last(call)) return;
     }
-    for (u32 token = warp; token < place.tokens; token += kWarps) {
-        float values[kLaneOutputs];
+
+    // This thread's quad of a token of the pass, over all slices and at its true scale.
+    __device__ __forceinline__ float4 add_slices(u32 first, u32 token) const {
+        const float4 *term = totals + quad / kTileQuads * kWarpQuads + slot_of(token, quad % kTileQuads);
+        const u32 stride = kWarpQuads << call.set_shift;
+        const float down = Scale{largest[first + token]}.down();
+        float4 total = term[0];
+        // Each doubling of the slices is one batch of loads.
 #pragma unroll
-        for (u32 i = 0; i < kLaneOutputs; ++i) values[i] = splits > 1 ? 0.0f : total(token, i);
-        // Several splits' loads are issued before the first is used, or each would cost a trip to L2.
-        constexpr u32 kTogether = 8;
-        for (u32 first = 0; splits > 1 && first < splits; first += kTogether) {
-            float loaded[kTogether][kLaneOutputs];
+        for (u32 batch = 1; batch < V::kWarps; batch *= 2) {
+            if (batch >= place.slices) break;
 #pragma unroll
-            for (u32 index = 0; index < kTogether * kLaneOutputs; ++index) {
-                const u32 split = index / kLaneOutputs, i = index % kLaneOutputs;
-                loaded[split][i] = first + split < splits && exists(i) ? __ldcg(partials(first + split, token) + i * kWarp) : 0.0f;
+            for (u32 slice = batch; slice < 2 * batch; ++slice) add(total, term[slice * stride]);
+        }
+        return {total.x * down, total.y * down, total.z * down, total.w * down};
+    }
+
+    // Stores the outputs of a pass, for an item that is all this block's.
+    __device__ __forceinline__ void finish(u32 first, u32 count) const {
+        const Outputs outputs(call, job, quad);
+#pragma unroll 1
+        for (u32 turn = 0; turn + warp_token < count; turn += token_stride) {
+            const u32 token = min(turn + my_token, count - 1);
+            outputs.store(first + token, turn + my_token < count, add_slices(first, token));
+        }
+    }
+
+    // Leaves the sums of a pass in L2.
+    __device__ __forceinline__ void leave(u32 first, u32 count) const {
+        float4 *room = global<float4>(room_of(blockIdx.x, blockIdx.x == first_block));
+#pragma unroll 1
+        for (u32 token = my_token; token < count; token += token_stride) {
+            __stcg(room + (first + token) * set_quads, add_slices(first, token));
+        }
+    }
+
+    __device__ __forceinline__ u32 room_bytes() const {
+        return min(V::kTokens, call.tokens) * set_quads * u32(sizeof(float4));
+    }
+
+    // A block has two rooms: for a job that goes on from the block before it, and for one that begins an item.
+    __device__ __forceinline__ WsPointer room_of(u32 block, bool begins) const {
+        return call.partials + ((2 * block + begins) * room_bytes() + quad * u32(sizeof(float4)));
+    }
+
+    // Whether every other block of the item has already left its sums.
+    __device__ __forceinline__ bool count_block() const {
+        return count_around(call.counters + first_block * sizeof(u32), blocks - 1) == blocks - 1;
+    }
+
+    // Adds the sums of all the item's blocks. Many loads go out before one is used, or each would cost a trip to L2.
+    __device__ __forceinline__ void join(const Outputs &outputs) const {
+        constexpr u32 kTokensAtOnce = V::kTokens == 8 ? 1 : V::kGathers ? 2 : 4;
+        constexpr u32 kBlocksAtOnce = V::kTokens == 8 ? 8 : 6;
+        const u32 token_bytes = set_quads * sizeof(float4);
+#pragma unroll 1
+        for (u32 turn = 0; turn + warp_token < job.tokens; turn += kTokensAtOnce * token_stride) {
+            float4 sums[kTokensAtOnce] = {};
+#pragma unroll 1
+            for (u32 first = 0; first < blocks; first += kBlocksAtOnce) {
+                float4 terms[kTokensAtOnce][kBlocksAtOnce] = {};
+#pragma unroll
+                for (u32 index = 0; index < kTokensAtOnce; ++index) {
+                    const u32 token = turn + index * token_stride + my_token;
+                    const u32 wanted = token < job.tokens ? blocks - first : 0;
+                    const WsPointer start = room_of(first_block + first, false) + token * token_bytes;
+#pragma unroll
+                    for (u32 block = 0; block < kBlocksAtOnce; ++block) {
+                        const u32 room = block == 0 ? first == 0 : 2 * block;
+                        load_from_l2(terms[index][block], element(start, room, room_bytes()), block < wanted);
+                    }
+                }
+#pragma unroll
+                for (u32 index = 0; index < kTokensAtOnce; ++index) {
+#pragma unroll
+                    for (u32 block = 0; block < kBlocksAtOnce; ++block) add(sums[index], terms[index][block]);
+                }
             }
 #pragma unroll
-            for (u32 index = 0; index < kTogether * kLaneOutputs; ++index) {
-                values[index % kLaneOutputs] += loaded[index / kLaneOutputs][index % kLaneOutputs];
+            for (u32 index = 0; index < kTokensAtOnce; ++index) {
+                const u32 first = turn + index * token_stride, token = first + my_token;
+                if (first + warp_token < job.tokens) outputs.store(token, token < job.tokens, sums[index]);
             }
         }
-        store_token(call, place.first_token + token, place.lane, values);
     }
-}
+
+    const WsCall &call;
+    const Job &job;
+    Place place;
+    float4 *totals;
+    const u32 *largest;
+    // A thread starts at `my_token`, and its warp's first lane at `warp_token`.
+    u32 set_quads, quad, my_token, warp_token, token_stride;
+    // The blocks that share the job's item.
+    u32 first_block, blocks;
+};
 
 }  // namespace ws

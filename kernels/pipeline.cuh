@@ -1,141 +1,124 @@
-// The main loop: streams one width's codes and activations through shared memory into the tensor cores.
+// The main loop: streams a warp's steps through shared memory into the tensor cores.
+//
+// Each warp has its own ring, with equal slots for all widths, so it neither drains at a change of width nor waits
+// for another warp's codes.
 
 #pragma once
 
-#include <climits>
-
 #include "decode.cuh"
+#include "layer.cuh"
+#include "schedule.cuh"
 
 namespace ws {
 
-// Where a thread stands in its block, and the block in the call. The grid is token blocks by tile sets by splits,
-// so that the blocks which read the same weights run together and share them in L2.
-template <u32 kTokens>
-struct Place {
-    u32 lane, tile_in_block, slice;
-    u32 tile, first_token, tokens;
+// One slot is being read, and the others are on their way.
+constexpr u32 kStepsAhead = WS_RING_SLOTS - 1;
+// What a warp copies with one instruction.
+constexpr u32 kWarpCopyBytes = 16 * kWarp;
 
-    __device__ __forceinline__ explicit Place(const WsCall &call)
-        : lane(threadIdx.x % kWarp),
-          tile_in_block(threadIdx.x / kWarp % WS_BLOCK_TILES),
-          slice(threadIdx.x / kWarp / WS_BLOCK_TILES),
-          tile(blockIdx.y * WS_BLOCK_TILES + tile_in_block),
-          first_token(blockIdx.x * kTokens),
-          tokens(min(kTokens, call.tokens - first_token)) {}
-};
+// A lane's activations for one group: its four columns of one token in each eight.
+template <typename V>
+using Tokens = uint2[V::kTokens / 8];
 
-// A lane's sums: for each 8 tokens and each pair of rows, two tokens of the first row and two of the second.
-template <u32 kTokens>
-using Sums = float[kTokens / 8][4][4];
-
-template <u32 kTokens>
-constexpr u32 kSharedBytes = kTokens == 8 ? WS_SHARED_BYTES_8 : WS_SHARED_BYTES;
-
-// One stage holds the codes of each tile in turn, then the activations, all exactly as they lie in global memory.
-// Narrow codes take more groups per stage and more stages, so the bytes in flight hardly depend on the width.
-template <u32 kWidth, u32 kTokens>
-struct Stage {
-    static constexpr u32 kWarpGroups =
-        (kTokens <= WS_FEW_TOKENS ? WS_FEW_STAGE_GROUPS : WS_MANY_STAGE_GROUPS) >> 4 * (kWidth - 1) & 15;
-    static constexpr u32 kGroups = kWarpGroups * WS_BLOCK_SLICES;
-    static constexpr u32 kGroupCodeBytes = kWidth * WS_GROUP_BYTES_PER_BIT;
-    static constexpr u32 kGroupActivationBytes = kTokens * WS_GROUP * sizeof(__half);
-    static constexpr u32 kTileBytes = kGroups * kGroupCodeBytes;
-    static constexpr u32 kActivationBytes = kGroups * kGroupActivationBytes;
-    static constexpr u32 kBytes = WS_BLOCK_TILES * kTileBytes + kActivationBytes;
-    static constexpr u32 kCount = kSharedBytes<kTokens> / kBytes < 8 ? kSharedBytes<kTokens> / kBytes : 8;
-    static_assert(kCount >= 4, "with one stage in use and one arriving, two more must be in flight");
-};
-
-// One thread's share of a stream that kThreads threads copy, kGroups per stage, 16 bytes each per instruction.
-// Past the end of the stream it writes zeros, so a short last stage needs no other handling.
-template <u32 kThreads, u32 kGroups, u32 kGroupBytes>
-struct Copier {
-    static constexpr u32 kBytes = kGroups * kGroupBytes;
-    // The middle of the next stage, since the copy instruction reaches only 2 KB either way from its address.
-    WsPointer source;
-    u32 target, first_byte;
-    // The group of a stage that each of this thread's copies belongs to.
-    int group[(kBytes - 1) / (16 * kThreads) + 1];
-
-    // A thread that is not `wanted` writes only zeros.
-    __device__ __forceinline__ Copier(WsPointer stream, u32 shared, u32 thread, bool wanted)
-        : source(settled(stream + 16 * thread + kBytes / 2)), target(shared + 16 * thread), first_byte(16 * thread) {
+template <typename V>
+__device__ __forceinline__ void multiply(const Weights &w, const Tokens<V> &x, typename V::Sums &sums) {
 #pragma unroll
-        for (u32 at = 0; at < kBytes; at += 16 * kThreads) {
-            group[at / (16 * kThreads)] = wanted ? (first_byte + at) / kGroupBytes : INT_MAX;
+    for (u32 row = 0; row < 8; row += 2) {
+#pragma unroll
+        for (u32 eight = 0; eight < V::kTokens / 8; ++eight) {
+            mma(sums[eight][row / 2], {w[row][0], w[row + 1][0], w[row][1], w[row + 1][1]}, x[eight]);
         }
     }
-
-    __device__ __forceinline__ void copy_stage(u32 stage_offset, int groups_left) {
-#pragma unroll
-        for (u32 at = 0; at < kBytes; at += 16 * kThreads) {
-            if (at + 16 * kThreads <= kBytes || at + first_byte < kBytes) {
-                copy_async(target + stage_offset + at, source + at - kBytes / 2, group[at / (16 * kThreads)] < groups_left);
-            }
-        }
-        source += kBytes;
-    }
-};
-
-// Adds the products of the groups from `first` up to `end`, all in `segment`. Shared memory is free on return.
-template <Codebook kCodebook, u32 kWidth, u32 kTokens>
-__device__ __forceinline__ void accumulate(const WsCall &call, const WsSegment &segment, u32 first, u32 end,
-                                           const Place<kTokens> &place, char *shared, Sums<kTokens> &sums) {
-    using S = Stage<kWidth, kTokens>;
-    const WsLayer &layer = call.layer;
-    const u32 shared_address = u32(__cvta_generic_to_shared(shared));
-    const u32 tile_offset = place.tile_in_block * S::kTileBytes, activation_offset = WS_BLOCK_TILES * S::kTileBytes;
-
-    Copier<kWarp * WS_BLOCK_SLICES, S::kGroups, S::kGroupCodeBytes> codes(
-        layer.codes + u64(place.tile) * layer.tile_bytes + segment.first_byte +
-            (first - segment.first_group) * S::kGroupCodeBytes,
-        shared_address + tile_offset, place.slice * kWarp + place.lane, place.tile < layer.tiles);
-    // Two threads copy a token's group, and a thread always meets the same token. Absent tokens become zeros.
-    static_assert(WS_BLOCK_THREADS % (2 * kTokens) == 0, "a pass of the block covers whole groups");
-    Copier<WS_BLOCK_THREADS, S::kGroups, S::kGroupActivationBytes> activations(
-        call.activations + (u64(blockIdx.x) * layer.groups + first) * S::kGroupActivationBytes,
-        shared_address + activation_offset, threadIdx.x, threadIdx.x / 2 % kTokens < place.tokens);
-    int unfetched = int(end - first);
-    const auto fetch = [&](u32 stage_offset) {
-        codes.copy_stage(stage_offset, unfetched);
-        activations.copy_stage(stage_offset, unfetched);
-        commit_copies();
-        unfetched -= S::kGroups;
-    };
-
-#pragma unroll 1
-    for (u32 stage = 0; stage < S::kCount - 1; ++stage) fetch(stage * S::kBytes);
-
-    const char *my_codes = shared + settled(tile_offset + place.slice * S::kGroupCodeBytes);
-    const char *my_activations = 
-        shared + settled<u32>(activation_offset + place.slice * S::kGroupActivationBytes + place.lane * sizeof(uint2));
-    u32 current = 0, vacant = (S::kCount - 1) * S::kBytes;
-#pragma unroll 1
-    while (unfetched > -int((S::kCount - 1) * S::kGroups)) {
-        // One barrier publishes the stage that has arrived and frees the one that every warp has just finished.
-        wait_for_copies<S::kCount - 2>();
-        __syncthreads();
-        fetch(vacant);
-#pragma unroll
-        for (u32 group = 0; group < S::kGroups; group += WS_BLOCK_SLICES) {
-            Weights weights;
-            decode<kCodebook, kWidth>(my_codes + current + group * S::kGroupCodeBytes, place.lane, weights);
-            const auto *tokens = reinterpret_cast<const uint2 *>(my_activations + current + group * S::kGroupActivationBytes);
-#pragma unroll
-            for (u32 eight = 0; eight < kTokens / 8; ++eight) {
-                const uint2 x = tokens[eight * kWarp];
-#pragma unroll
-                for (u32 row = 0; row < 8; row += 2) {
-                    mma(sums[eight][row / 2], {weights[row][0], weights[row + 1][0], weights[row][1], weights[row + 1][1]}, x);
-                }
-            }
-        }
-        vacant = current;
-        current = current == (S::kCount - 1) * S::kBytes ? 0 : current + S::kBytes;
-    }
-    wait_for_copies<0>();
-    __syncthreads();
 }
+
+// A lane's words of one step.
+template <typename Codebook, u32 kWidth>
+class StepCodes {
+public:
+    static constexpr u32 kGroups = kWidth <= WS_NARROW_WIDTH ? 2 : 1;
+
+    __device__ __forceinline__ StepCodes(const char *codes, u32 lane) : lane(lane) {
+#pragma unroll
+        for (u32 group = 0; group < kGroups; ++group) {
+            load_group(codes + group * kWidth * WS_GROUP_BYTES_PER_BIT, lane, words[group]);
+        }
+    }
+
+    __device__ __forceinline__ void decode(u32 group, Weights &weights) const {
+        Codebook::decode(words[group], lane, weights);
+    }
+
+private:
+    u32 lane;
+    u32 words[kGroups][kWidth];
+};
+
+// A warp past the last tile repeats it, and its sums are dropped.
+__device__ __forceinline__ WsPointer codes_of(const Job &job, const Place &place) {
+    return codes_of(job.part.layer, min(job.first_tile + place.tile_in_set, job.part.layer.tiles - 1));
+}
+
+// A warp's codes for one job, on their way through its ring.
+template <typename V>
+class Ring {
+public:
+    // Asks for the descriptions of the first steps.
+    __device__ __forceinline__ Ring(const Job &job, const Place &place, char *shared)
+        : table(global<const uint2>(uniform(job.part.layer.steps))),
+          next(job.first_step + place.slice),
+          end(job.end_step),
+          stride(place.slices),
+          lane_byte(16 * place.lane),
+          slots(shared + place.warp * V::kRingBytes) {
+#pragma unroll
+        for (u32 slot = 0; slot < kStepsAhead; ++slot) first[slot] = describe();
+        coming = describe();
+        source = settled(codes_of(job, place) + lane_byte);
+    }
+
+    // Starts the copy of one of the first kStepsAhead steps. They go in order.
+    __device__ __forceinline__ void fill(u32 slot) { copy(first[slot], slot * WS_SLOT_BYTES); }
+
+    // Moves on to the next step, and starts the copy of a further one into the slot of the last.
+    __device__ __forceinline__ void advance() {
+        copy(coming, current);
+        coming = describe();
+        current = (current + WS_SLOT_BYTES) % V::kRingBytes;
+    }
+
+    __device__ __forceinline__ u32 slot() const { return current / WS_SLOT_BYTES; }
+
+    // The step that `advance` moves on to.
+    __device__ __forceinline__ u32 next_width() const { return widths >> (32 - 4 * kStepsAhead) & 15; }
+
+    __device__ __forceinline__ const char *next_codes() const { return slots + (current + WS_SLOT_BYTES) % V::kRingBytes; }
+
+private:
+    // The next WsStep of this warp, or an empty one after its last.
+    __device__ __forceinline__ uint2 describe() {
+        const uint2 step = next < end ? table[next] : uint2{};
+        next += stride;
+        return step;
+    }
+
+    // The rest of the slot becomes zeros, so a narrow step with one group needs no other handling.
+    __device__ __forceinline__ void copy(uint2 step, u32 slot_start) {
+        const u32 target = u32(__cvta_generic_to_shared(slots)) + lane_byte + slot_start;
+#pragma unroll
+        for (u32 at = 0; at < WS_SLOT_BYTES; at += kWarpCopyBytes) {
+            copy_async(target + at, source + step.x + at, at + lane_byte + 15 < step.y);
+        }
+        widths = __funnelshift_r(widths, step.y, 4);
+    }
+
+    const uint2 *table;
+    WsPointer source;
+    u32 next, end, stride, lane_byte;
+    char *slots;
+    uint2 first[kStepsAhead], coming;
+    u32 current = kStepsAhead * WS_SLOT_BYTES;
+    // A nibble for each slot, the newest on top.
+    u32 widths = 0;
+};
 
 }  // namespace ws

@@ -1,76 +1,68 @@
-// The first launch of a call. One block gathers one token's channels, applies the alphas and rounds to f16.
-//
-// A power of two per token puts the largest value near the top of f16's range. That is why one f16 mma path can
-// serve f16, bf16 and f32 activations of any magnitude.
+// The first launch of a call for many tokens. A block lays out one token for one layer, as the main loop copies it.
 
 #pragma once
 
-#include "column.cuh"
+#include "gather.cuh"
+#include "schedule.cuh"
 
 namespace ws {
 
-constexpr u32 kPrologueMostThreads = 1024;
-
-// Combines a value from every thread in a fixed order, and gives the result to all of them.
-template <typename T, typename Combine>
-__device__ __forceinline__ T reduce_block(T value, T (&slots)[kWarp], Combine combine) {
-    const auto reduce_warp = [&](T partial) {
-        for (u32 distance = 1; distance < kWarp; distance *= 2) {
-            partial = combine(partial, __shfl_xor_sync(kAllLanes, partial, distance));
-        }
-        return partial;
-    };
-    const u32 lane = threadIdx.x % kWarp;
-    value = reduce_warp(value);
-    if (lane == 0) slots[threadIdx.x / kWarp] = value;
-    __syncthreads();
-    return reduce_warp(lane < blockDim.x / kWarp ? slots[lane] : T(0));
-}
-
 __device__ __forceinline__ void prologue(const WsCall &call) {
-    __shared__ u32 largest_slots[kWarp];
-    __shared__ float offset_slots[kWarp];
-    const WsLayer &layer = call.layer;
-    const u32 token = blockIdx.x, columns = layer.groups * WS_GROUP;
-    const auto activation = [&](u32 channel) { return load_float(call.x, call.x_type, token * call.x_stride + channel); };
+    constexpr u32 kPairs = 16, kGroupPairs = WS_GROUP / 2, kStepPairs = 2 * kGroupPairs, kBatch = kPairs * WS_PROLOGUE_THREADS;
+    constexpr u32 kWarps = WS_PROLOGUE_THREADS / kWarp;
+    __shared__ u32 magnitudes[kWarps];
+    const WsPart &part = call.parts[per_lane(blockIdx.y)];
+    const u32 token = blockIdx.x, lane = threadIdx.x % kWarp, pairs = uniform(part.layer.step_count) * kStepPairs;
 
-    if (token == 0) {
-        for (u32 i = threadIdx.x; i < call.arrival_count; i += blockDim.x) global<u32>(call.arrivals)[i] = 0;
+    const u32 warp_pair = uniform(threadIdx.x / kWarp) * kWarp;
+    const auto batch = [&](u32 first) {
+        return Gather<kPairs, 1>(part.layer, first + warp_pair, pairs, WS_PROLOGUE_THREADS, lane);
+    };
+    auto gather = batch(0);
+    wait_for_earlier_kernel();
+    if (blockIdx.x == 0 && blockIdx.y == 0) {
+        for (u32 i = threadIdx.x; i < call.counter_count; i += WS_PROLOGUE_THREADS) global<u32>(call.counters)[i] = 0;
     }
 
-    // Magnitudes compare as their bits do, with NaN above all. As in a dense product, a NaN or an infinity spoils
-    // the token even in a channel without codes; that pass also brings the token into L1 for the gathers.
-    constexpr u32 kInfinity = 0x7f800000;
+    const u32 step_stride = call.block_tokens * kStepPairs, block_shift = 31 - __clz(call.block_tokens);
+    u32 *row = global<u32>(part.activations) + u64(token >> block_shift) * part.layer.step_count * step_stride +
+               (token & call.block_tokens - 1) * kGroupPairs;
+    // A thread keeps its place in a step, where the table has the two groups' quarters in turn.
+    row += lane / 2 % 2 * step_stride / 2 + lane % kStepPairs / 4 * 2 + lane % 2;
+    const auto target = [&](u32 pair) { return row + pair / kStepPairs * step_stride; };
+    // The last block of tokens is filled up with zeros.
+    if (token >= call.tokens) {
+        for (u32 pair = threadIdx.x; pair < pairs; pair += WS_PROLOGUE_THREADS) *target(pair) = 0;
+        return;
+    }
+
     u32 largest = 0;
-#pragma unroll 4
-    for (u32 channel = threadIdx.x; channel < layer.in_features; channel += blockDim.x) {
-        if (!isfinite(activation(channel))) largest = kInfinity;
+    const auto weigh = [&] {
+        u32 magnitude[1];
+        gather.load_tokens(call, token);
+        gather.weigh(call.x_type, magnitude);
+        largest = max(largest, magnitude[0]);
+    };
+    u32 first = 0;
+    for (weigh(); first + kBatch < pairs; weigh()) {
+        first += kBatch;
+        gather = batch(first);
     }
-#pragma unroll 4
-    for (u32 index = threadIdx.x; index < columns; index += blockDim.x) {
-        const Column column = load_column(layer, index);
-        largest = max(largest, __float_as_uint(fabsf(activation(column.channel) * column.alpha)));
-    }
-    largest = reduce_block(largest, largest_slots, [](u32 a, u32 b) { return max(a, b); });
 
-    // The largest value lands in [2^14, 2^15). Both powers of two stay normal floats.
-    const u32 exponent = max(largest >> 23, 15u) - 14;
-    const float up = __uint_as_float((254 - exponent) << 23), down = __uint_as_float(exponent << 23);
+    if (lane == 0) magnitudes[threadIdx.x / kWarp] = largest;
+    __syncthreads();
+    const Scale scale = {__reduce_max_sync(kAllLanes, magnitudes[lane % kWarps])};
+    if (threadIdx.x == 0) global<u32>(part.largest)[token] = scale.largest;
 
-    const u32 group_stride = call.block_tokens * WS_GROUP;
-    __half *target = global<__half>(call.activations) + u64(token / call.block_tokens) * layer.groups * group_stride +
-                     token % call.block_tokens * WS_GROUP;
-    float offset = 0;
-#pragma unroll 4
-    for (u32 index = threadIdx.x; index < columns; index += blockDim.x) {
-        const Column column = load_column(layer, index);
-        const __half value = __float2half_rn(activation(column.channel) * column.alpha * up);
-        target[index / WS_GROUP * group_stride + index % WS_GROUP] = value;
-        offset = fmaf(__half2float(value), column.offset, offset);
-    }
-    offset = reduce_block(offset, offset_slots, [](float a, float b) { return a + b; });
-    if (threadIdx.x == 0) {
-        global<WsToken>(call.token_info)[token] = {offset, largest < kInfinity ? down : __uint_as_float(0x7fc00000)};
+    // The way back starts with the batch that is still in registers. The others come from L1.
+    for (;; weigh()) {
+        gather.round({scale.up()}, [&](u32, u32 index, u32 bits) {
+            const u32 pair = first + index * WS_PROLOGUE_THREADS + threadIdx.x;
+            if (pair < pairs) *target(pair) = bits;
+        });
+        if (first == 0) break;
+        first -= kBatch;
+        gather = batch(first);
     }
 }
 

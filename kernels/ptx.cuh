@@ -1,24 +1,36 @@
-// Wrappers for single PTX instructions, and loads and stores of a type named at run time.
+// Wrappers for single PTX instructions.
 
 #pragma once
-
-#include <cuda_bf16.h>
-#include <cuda_fp16.h>
 
 #include "abi.h"
 
 namespace ws {
 
+using u16 = unsigned short;
 using u32 = unsigned;
 using u64 = unsigned long long;
 
 constexpr u32 kWarp = 32;
 constexpr u32 kAllLanes = 0xffffffff;
+#if __CUDA_ARCH__ >= 900
+constexpr bool kCanOverlap = true;
+#else
+constexpr bool kCanOverlap = false;
+#endif
 
-// Tells the compiler that an address from the host is in global memory, so that it needs no generic access.
+// Hides how a value was made, so that the compiler keeps it in a register and does not redo the sum in a loop.
+template <typename T>
+__device__ __forceinline__ T settled(T value) {
+    if constexpr (sizeof(T) == 8) asm("" : "+l"(value));
+    else asm("" : "+r"(value));
+    return value;
+}
+
+// Tells the compiler that an address from the host is in global memory, so that it needs no generic access. If it
+// can trace the integer back, nvcc 13.0 may never finish.
 template <typename T>
 __device__ __forceinline__ T *global(WsPointer address) {
-    return static_cast<T *>(__cvta_global_to_generic(address));
+    return static_cast<T *>(__cvta_global_to_generic(settled(address)));
 }
 
 // The bits of `a` where kMask is set and of `b` elsewhere. Left to itself, the compiler takes two instructions.
@@ -35,18 +47,61 @@ __device__ __forceinline__ u32 keep(u32 word) {
     return select<kMask>(word, 0);
 }
 
-// Hides how a value was made, so that the compiler keeps it in a register and does not redo the sum in a loop.
-template <typename T>
-__device__ __forceinline__ T settled(T value) {
-    if constexpr (sizeof(T) == 8) asm("" : "+l"(value));
-    else asm("" : "+r"(value));
-    return value;
+// threadIdx.x, read anew. The compiler would work out all that follows from it once, and hold that in registers.
+__device__ __forceinline__ u32 thread_index() {
+    u32 index;
+    asm volatile("mov.u32 %0, %%tid.x;" : "=r"(index));
+    return index;
+}
+
+// Tells the compiler that all lanes agree on a value, and so on every branch that follows from it.
+__device__ __forceinline__ u32 uniform(u32 value) { return __shfl_sync(kAllLanes, value, 0); }
+
+__device__ __forceinline__ u64 uniform(u64 value) { return __shfl_sync(kAllLanes, value, 0); }
+
+// The reverse. It keeps a chain of dependent steps off the uniform datapath, where each takes twice as long.
+__device__ __forceinline__ u32 per_lane(u32 value) { return value + threadIdx.y; }
+
+// One multiplication, if `size` is no constant. Otherwise it would be two additions on the busy logic pipe.
+__device__ __forceinline__ WsPointer element(WsPointer base, u32 index, u32 size) {
+    WsPointer address;
+    asm volatile("mad.wide.u32 %0, %1, %2, %3;" : "=l"(address) : "r"(index), "r"(size), "l"(base));
+    return address;
+}
+
+// a * b + c on pairs of f16.
+__device__ __forceinline__ u32 fma_pairs(u32 a, u32 b, u32 c) {
+    u32 result;
+    asm("fma.rn.f16x2 %0, %1, %2, %3;" : "=r"(result) : "r"(a), "r"(b), "r"(c));
+    return result;
+}
+
+// Unlike fmaxf, this passes a NaN on.
+__device__ __forceinline__ float max_or_nan(float a, float b) {
+    float result;
+    asm("max.NaN.f32 %0, %1, %2;" : "=f"(result) : "f"(a), "f"(b));
+    return result;
+}
+
+// Two to a power, within 2 ulp. Below -126 it is zero.
+__device__ __forceinline__ float exp2_or_zero(float power) {
+    float result;
+    asm("ex2.approx.ftz.f32 %0, %1;" : "=f"(result) : "f"(power));
+    return result;
 }
 
 // Copies 16 bytes to shared memory without passing through registers or L1, or writes zeros if not `wanted`.
 // There is no cache-policy hint: that form is reported to fault on sm_120.
 __device__ __forceinline__ void copy_async(u32 shared, WsPointer source, bool wanted) {
     asm volatile("{ .reg .pred ignore; setp.eq.u32 ignore, %2, 0; cp.async.cg.shared.global [%0], [%1], 16, ignore; }"
+                 :
+                 : "r"(shared), "l"(source), "r"(u32(wanted))
+                 : "memory");
+}
+
+// The same, but it does nothing if not `wanted`.
+__device__ __forceinline__ void copy_async_if(u32 shared, WsPointer source, bool wanted) {
+    asm volatile("{ .reg .pred copy; setp.ne.u32 copy, %2, 0; @copy cp.async.cg.shared.global [%0], [%1], 16; }"
                  :
                  : "r"(shared), "l"(source), "r"(u32(wanted))
                  : "memory");
@@ -60,27 +115,44 @@ __device__ __forceinline__ void wait_for_copies() {
     asm volatile("cp.async.wait_group %0;" ::"n"(kPending) : "memory");
 }
 
+// A predicate, unlike a branch, lets several loads go out together.
+__device__ __forceinline__ void load_if(uint2 &value, WsPointer address, bool wanted) {
+    asm volatile("{ .reg .pred load; setp.ne.u32 load, %3, 0; @load ld.global.v2.u32 {%0, %1}, [%2]; }"
+                 : "+r"(value.x), "+r"(value.y)
+                 : "l"(address), "r"(u32(wanted)));
+}
+
+// The same past L1, which other blocks' stores do not reach.
+__device__ __forceinline__ void load_from_l2(float4 &value, WsPointer address, bool wanted) {
+    asm volatile("{ .reg .pred load; setp.ne.u32 load, %5, 0; @load ld.global.cg.v4.f32 {%0, %1, %2, %3}, [%4]; }"
+                 : "+f"(value.x), "+f"(value.y), "+f"(value.z), "+f"(value.w)
+                 : "l"(address), "r"(u32(wanted))
+                 : "memory");
+}
+
+// Starts the 64 bytes around an address on their way to L2.
+__device__ __forceinline__ void prefetch(WsPointer address) { asm volatile("prefetch.global.L2 [%0];" ::"l"(address)); }
+
+// Counts up to `last` and then back to zero, and gives the count before. It publishes the writes that came before
+// it, and sees those that came before earlier counts.
+__device__ __forceinline__ u32 count_around(WsPointer counter, u32 last) {
+    u32 before;
+    asm volatile("atom.acq_rel.gpu.global.inc.u32 %0, [%1], %2;" : "=r"(before) : "l"(counter), "r"(last) : "memory");
+    return before;
+}
+
+// On sm_90 and later a kernel may start while the one before it runs, and until here may touch only its weights.
+// The next kernel is let in only after the wait, so that no kernel overlaps any but its neighbours.
+__device__ __forceinline__ void wait_for_earlier_kernel() {
+    if constexpr (kCanOverlap) asm volatile("griddepcontrol.wait; griddepcontrol.launch_dependents;" ::: "memory");
+}
+
 // sums (16 outputs by 8 tokens) += weights (16 by 16) * activations (16 by 8).
 __device__ __forceinline__ void mma(float (&sums)[4], const u32 (&weights)[4], uint2 activations) {
     asm("mma.sync.aligned.m16n8k16.row.col.f32.f16.f16.f32 {%0, %1, %2, %3}, {%4, %5, %6, %7}, {%8, %9}, "
         "{%0, %1, %2, %3};"
         : "+f"(sums[0]), "+f"(sums[1]), "+f"(sums[2]), "+f"(sums[3])
         : "r"(weights[0]), "r"(weights[1]), "r"(weights[2]), "r"(weights[3]), "r"(activations.x), "r"(activations.y));
-}
-
-__device__ __forceinline__ float load_float(WsPointer base, u32 type, u64 index) {
-    if (type == WS_F32) return global<const float>(base)[index];
-    const unsigned short bits = global<const unsigned short>(base)[index];
-    return type == WS_F16 ? __half2float(__ushort_as_half(bits)) : __uint_as_float(u32(bits) << 16);
-}
-
-__device__ __forceinline__ void store_float(WsPointer base, u32 type, u64 index, float value) {
-    if (type == WS_F32) {
-        global<float>(base)[index] = value;
-    } else {
-        global<unsigned short>(base)[index] =
-            type == WS_F16 ? __half_as_ushort(__float2half_rn(value)) : __bfloat16_as_ushort(__float2bfloat16_rn(value));
-    }
 }
 
 }  // namespace ws

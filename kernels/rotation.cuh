@@ -1,4 +1,4 @@
-// The Hadamard transform of one tile, across a warp.
+// The Hadamard transform of one tile. Its signs and its norm are in the row factors.
 
 #pragma once
 
@@ -6,15 +6,28 @@
 
 namespace ws {
 
-// `low` is position `lane` of the tile and `high` is position `lane + 32`. Signs and norm are in the row factors.
-__device__ __forceinline__ void hadamard(u32 lane, float &low, float &high) {
-    const float sum = low + high;
-    high = low - high, low = sum;
+// The stages within one thread's consecutive positions: the whole transform, if it has all of them.
+template <u32 kCount>
+__device__ __forceinline__ void hadamard(float (&values)[kCount]) {
 #pragma unroll
-    for (u32 distance = 1; distance < kWarp; distance *= 2) {
+    for (u32 distance = 1; distance < kCount; distance *= 2) {
+#pragma unroll
+        for (u32 index = 0; index < kCount; ++index) {
+            if (index & distance) continue;
+            const float low = values[index], high = values[index + distance];
+            values[index] = low + high, values[index + distance] = low - high;
+        }
+    }
+}
+
+// Each half of a warp has a tile, with four consecutive positions in each lane.
+__device__ __forceinline__ void hadamard_across(u32 lane, float (&values)[4]) {
+    hadamard(values);
+#pragma unroll
+    for (u32 distance = 1; distance < WS_TILE / 4; distance *= 2) {
         const float sign = lane & distance ? -1.0f : 1.0f;
-        low = fmaf(sign, low, __shfl_xor_sync(kAllLanes, low, distance));
-        high = fmaf(sign, high, __shfl_xor_sync(kAllLanes, high, distance));
+#pragma unroll
+        for (float &value : values) value = fmaf(sign, value, __shfl_xor_sync(kAllLanes, value, distance));
     }
 }
 

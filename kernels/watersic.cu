@@ -1,58 +1,69 @@
-// The entry points. A matmul is ws_prologue and then one ws_matmul variant, named by codebook and tokens per block.
+// The entry points. A matmul is one ws_matmul variant, named by codebook and tokens per block, after ws_prologue if
+// the tokens are many.
 
 #include "dequantize.cuh"
 #include "epilogue.cuh"
+#include "few.cuh"
+#include "many.cuh"
+#include "prefetch.cuh"
 #include "prologue.cuh"
 
 namespace ws {
 
-template <Codebook kCodebook, u32 kTokens>
+template <typename Codebook, typename V>
 __device__ __forceinline__ void matmul(const WsCall &call) {
     extern __shared__ __align__(128) char shared[];
-    const Place<kTokens> place(call);
-    Sums<kTokens> sums = {};
+    prefetch_tables(call);
+    const u32 share_start = blockIdx.x * call.share.value, share_end = min(share_start + call.share.value, call.units);
 #pragma unroll 1
-    for (u32 index = 0; index < call.layer.segment_count; ++index) {
-        const WsSegment &segment = call.layer.segments[index];
-        const u32 first = max(segment.first_group, call.split_groups[blockIdx.z]);
-        const u32 end = min(segment.end_group, call.split_groups[blockIdx.z + 1]);
-        if (first >= end) continue;
-        with_width(segment.width, [&](auto width) {
-            accumulate<kCodebook, decltype(width)::value>(call, segment, first, end, place, shared, sums);
-        });
+    for (u32 unit = share_start;;) {
+        const Place place(call.set_shift, V::kWarps);
+        const Job job = job_at<V>(call, unit, share_end);
+        typename V::Sums sums = {};
+        if constexpr (V::kGathers) accumulate_few<Codebook, V>(call, job, place, shared, sums, unit == share_start);
+        else accumulate_many<Codebook, V>(call, job, place, shared, sums, unit == share_start);
+
+        // Between two jobs the ring is empty, and the block would lose its place in DRAM's queue.
+        unit = job.item_end;
+        if (unit < share_end) prefetch_codes<3>(job_at<V>(call, unit, share_end), place);
+        Epilogue<V>(call, job, shared).run(sums);
+        if (unit >= share_end) break;
+        __syncthreads();
     }
-    epilogue(call, place, sums, reinterpret_cast<float *>(shared));
 }
 
 }  // namespace ws
 
 // __grid_constant__ lets the arrays in the parameters be indexed in place, without a copy in local memory.
-#define WS_MATMUL(name, codebook, tokens)                                                                      \
-    extern "C" __global__ void                                                                                 \
-    __launch_bounds__(WS_BLOCK_THREADS, tokens <= WS_FEW_TOKENS ? WS_FEW_RESIDENT : WS_MANY_RESIDENT)          \
-        ws_matmul_##name##_##tokens(const __grid_constant__ WsCall call) {                                     \
-        ws::matmul<codebook, tokens>(call);                                                                    \
+#define WS_MATMUL(name, Codebook, tokens)                                                \
+    extern "C" __global__ void __launch_bounds__(ws::Variant<tokens>::kThreads, 1)       \
+        ws_matmul_##name##_##tokens(const __grid_constant__ WsCall call) {               \
+        ws::matmul<Codebook, ws::Variant<tokens>>(call);                                 \
     }
 
-#define WS_CODEBOOK(name, codebook)                                                                            \
-    WS_MATMUL(name, codebook, 8)                                                                               \
-    WS_MATMUL(name, codebook, 16)                                                                              \
-    WS_MATMUL(name, codebook, 32)                                                                              \
-    WS_MATMUL(name, codebook, 64)                                                                              \
-    extern "C" __global__ void __launch_bounds__(WS_STRIP_THREADS)                                             \
-        ws_dequantize_##name(const __grid_constant__ WsExpand call) {                                          \
-        ws::dequantize<codebook>(call);                                                                        \
+#define WS_EXPAND(name, Codebook, action)                                                \
+    extern "C" __global__ void __launch_bounds__(WS_STRIP)                               \
+        ws_##action##_##name(const __grid_constant__ WsExpand call) {                    \
+        ws::action<Codebook>(call);                                                      \
     }
 
-WS_CODEBOOK(int, ws::Codebook::kInt)
-WS_CODEBOOK(trellis, ws::Codebook::kTrellis)
+#define WS_CODEBOOK(name, Codebook)                                                      \
+    WS_MATMUL(name, Codebook, 8)                                                         \
+    WS_MATMUL(name, Codebook, 16)                                                        \
+    WS_MATMUL(name, Codebook, 32)                                                        \
+    WS_MATMUL(name, Codebook, 64)                                                        \
+    WS_EXPAND(name, Codebook, dequantize)                                                \
+    WS_EXPAND(name, Codebook, lookup)
 
-extern "C" __global__ void __launch_bounds__(ws::kPrologueMostThreads) ws_prologue(const __grid_constant__ WsCall call) {
+WS_CODEBOOK(int, ws::Int)
+WS_CODEBOOK(trellis, ws::Trellis)
+
+extern "C" __global__ void __launch_bounds__(WS_PROLOGUE_THREADS) ws_prologue(const __grid_constant__ WsCall call) {
     ws::prologue(call);
 }
 
 // The benchmarks' yardstick: reads `count` 16-byte words and leaves the XOR of each warp's share in `checks`.
-extern "C" __global__ void __launch_bounds__(WS_BLOCK_THREADS) ws_read(WsPointer data, ws::u64 count, WsPointer checks) {
+extern "C" __global__ void __launch_bounds__(WS_READ_THREADS) ws_read(WsPointer data, ws::u64 count, WsPointer checks) {
     const ws::u32 thread = blockIdx.x * blockDim.x + threadIdx.x;
     ws::u32 check = 0;
 #pragma unroll 8

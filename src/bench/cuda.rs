@@ -3,13 +3,12 @@
 use std::sync::Arc;
 
 use cudarc::driver::sys::{CUevent_flags, CUgraphInstantiate_flags, CUstreamCaptureMode};
-use cudarc::driver::{CudaSlice, CudaStream};
-use half::f16;
+use cudarc::driver::{CudaSlice, CudaStream, DeviceRepr, ValidAsZeroBits};
 
 use super::{copies_to_fill, gaussian};
-use crate::cuda::{self, CudaLayer, Reader, failure};
+use crate::cuda::{self, CudaLayer, Reader, Workspace, failure};
 use crate::error::error;
-use crate::{PackedLayer, Result};
+use crate::{Batch, Element, PackedLayer, Result};
 
 /// The GPU seconds that the work enqueued by `enqueue` takes.
 ///
@@ -30,7 +29,7 @@ pub fn time_on_stream(stream: &Arc<CudaStream>, enqueue: impl FnOnce() -> Result
     Ok(f64::from(start.elapsed_ms(&end).map_err(&failed)?) / 1e3)
 }
 
-/// Copies of one layer on a GPU, multiplied in turn so that L2 holds none of them.
+/// Copies of one layer, or of one group, on a GPU, multiplied in turn so that L2 holds none of them.
 pub struct CudaRotation {
     stream: Arc<CudaStream>,
     layers: Vec<CudaLayer>,
@@ -38,11 +37,12 @@ pub struct CudaRotation {
 
 impl CudaRotation {
     /// Enough copies on GPU number `ordinal` to fill `bytes`.
-    pub fn new(layer: &PackedLayer, ordinal: usize, bytes: usize) -> Result<Self> {
+    pub fn new(group: &[&PackedLayer], ordinal: usize, bytes: usize) -> Result<Self> {
         let context = cuda::context(ordinal)?;
         // SAFETY: this handle to the context is private, and everything made from it is used on the one stream.
         unsafe { context.disable_event_tracking() };
-        let layers = (0..copies_to_fill(bytes, layer.as_bytes().len())).map(|_| CudaLayer::new(layer, &context));
+        let each = group.iter().map(|layer| layer.as_bytes().len()).sum::<usize>().max(1);
+        let layers = (0..copies_to_fill(bytes, each)).map(|_| CudaLayer::group(group, &context));
         Ok(Self {
             layers: layers.collect::<Result<_>>()?,
             stream: context.new_stream().map_err(failure("making a stream"))?,
@@ -59,15 +59,16 @@ impl CudaRotation {
         &self.layers[0]
     }
 
-    /// The mean seconds of a whole f16 call, over one call on each copy.
-    pub fn pass(&self, tokens: usize) -> Result<f64> {
+    /// The mean seconds of a whole call on this type, over one call on each copy.
+    pub fn pass<T: Element + DeviceRepr + ValidAsZeroBits>(&self, tokens: usize, round: fn(f32) -> T) -> Result<f64> {
         let (stream, first, failed) = (&self.stream, self.layer(), failure("allocating"));
-        let mut workspace = stream.alloc_zeros::<u8>(first.workspace_bytes(tokens)?).map_err(&failed)?;
-        let x: Vec<f16> = gaussian(tokens * first.in_features())?.into_iter().map(f16::from_f32).collect();
+        let mut workspace = Workspace::new(stream, first.plan(tokens)?.workspace_bytes())?;
+        let x: Vec<T> = gaussian(tokens * first.in_features())?.into_iter().map(round).collect();
         let x = stream.clone_htod(&x).map_err(&failed)?;
-        let mut y: CudaSlice<f16> = stream.alloc_zeros(tokens * first.out_features()).map_err(&failed)?;
-        let enqueue =
-            || self.layers.iter().try_for_each(|layer| layer.matmul(stream, &x, None, &mut y, &mut workspace));
+        let mut y: CudaSlice<T> = stream.alloc_zeros(tokens * first.out_features()).map_err(&failed)?;
+        let multiply =
+            |layer: &CudaLayer| layer.matmul_in(stream, Batch::new(tokens), &x, None, &mut y, &mut workspace);
+        let enqueue = || self.layers.iter().try_for_each(multiply);
         Ok(time_on_stream(stream, enqueue)? / self.layers.len() as f64)
     }
 

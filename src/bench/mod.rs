@@ -27,9 +27,18 @@ const OUTLIER_SHARE: f64 = 0.002;
 
 /// A layer of random codes, with the widths that the encoder's own allocation gives to typical channels.
 pub fn typical_layer(n: usize, k: usize, bits: f64, codebook: Codebook) -> Result<PackedLayer> {
+    seeded_layer(0, n, k, bits, codebook)
+}
+
+/// Typical layers that share an input, each with other widths.
+pub fn typical_group(outputs: &[usize], k: usize, bits: f64, codebook: Codebook) -> Result<Vec<PackedLayer>> {
+    (0..).zip(outputs).map(|(seed, &n)| seeded_layer(seed, n, k, bits, codebook)).collect()
+}
+
+fn seeded_layer(seed: u64, n: usize, k: usize, bits: f64, codebook: Codebook) -> Result<PackedLayer> {
     PackedLayer::ensure_shape(n, k)?;
     crate::encode::Options::ensure_rate(bits)?;
-    let mut rng = rand_chacha::ChaCha8Rng::seed_from_u64(0);
+    let mut rng = rand_chacha::ChaCha8Rng::seed_from_u64(seed);
     let mut cost = || {
         let outlier = if rng.random_bool(OUTLIER_SHARE) { rng.random_range(1.0..4.0) } else { 0.0 };
         4_f64.powf(WIDTH_SPREAD * rng.sample::<f64, _>(StandardNormal) + outlier)

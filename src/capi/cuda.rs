@@ -10,11 +10,15 @@ use super::layer::WatersicLayer;
 use super::status::{WatersicStatus, guard};
 #[cfg(feature = "cuda")]
 use super::{
-    arguments::{ensure_addressable, reference},
+    arguments::{ensure_addressable, reference, values},
     call::float_type,
 };
 #[cfg(feature = "cuda")]
-use crate::cuda::{CudaLayer, DevicePointer, RawCall};
+use crate::{
+    PackedLayer, Result,
+    cuda::{CudaLayer, DevicePointer, Layout, RawCall},
+    error::ensure,
+};
 
 /// The block in a build with the CUDA backend, and an error in one without.
 macro_rules! with_cuda {
@@ -26,7 +30,15 @@ macro_rules! with_cuda {
     }};
 }
 
-/// A layer in the memory of one GPU, sm_80 or later.
+/// The length of the counters that `watersic_cuda_matmul_with` takes.
+pub const WATERSIC_CUDA_COUNTER_BYTES: usize = 4096;
+/// A flag: the call does not start before the kernel ahead of it has ended. Set it if that kernel writes the weights.
+pub const WATERSIC_CUDA_NO_OVERLAP: u32 = 1;
+
+#[cfg(feature = "cuda")]
+const _: () = assert!(WATERSIC_CUDA_COUNTER_BYTES == crate::cuda::COUNTER_BYTES);
+
+/// A layer, or a group of layers that share an input, in the memory of one GPU, sm_80 or later.
 pub struct WatersicCudaLayer {
     #[cfg(feature = "cuda")]
     layer: CudaLayer,
@@ -34,7 +46,7 @@ pub struct WatersicCudaLayer {
 
 /// Repacks a layer and uploads it, in the CUDA context that is current on this thread: call `cudaSetDevice` or
 /// `cuCtxSetCurrent` first. That context must outlive the result. A library built without CUDA returns
-/// `WATERSIC_STATUS_UNSUPPORTED`. Neither this nor freeing the layer may happen while a graph is being captured.
+/// `WATERSIC_STATUS_UNSUPPORTED`. This may not happen while a graph is being captured.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn watersic_cuda_layer_new(
     layer: *const WatersicLayer,
@@ -51,14 +63,71 @@ pub unsafe extern "C" fn watersic_cuda_layer_new(
     unsafe { create(result, upload) }
 }
 
-/// Waits for the GPU to be idle and frees the layer. A graph that uses it must not be launched again.
+/// # Safety
+///
+/// `layers` is null, or points to `count` live handles.
+#[cfg(feature = "cuda")]
+unsafe fn group<'a>(layers: *const *const WatersicLayer, count: usize) -> Result<Vec<&'a PackedLayer>> {
+    // SAFETY: the caller vouches for the array and for its handles.
+    unsafe { values(layers, count, "layers")?.iter().map(|&layer| Ok(&reference(layer, "layers[i]")?.0)).collect() }
+}
+
+/// The GPU memory that `watersic_cuda_group_new` needs from the caller for these layers. This needs no GPU.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn watersic_cuda_group_bytes(
+    layers: *const *const WatersicLayer,
+    count: usize,
+    result: *mut usize,
+) -> WatersicStatus {
+    guard(|| {
+        with_cuda!({
+            ensure_addressable(result, 1, "result")?;
+            // SAFETY: `result` was checked, and the header asks for it to be writable and for live handles.
+            unsafe { result.write(Layout::of(&group(layers, count)?)?.bytes()) };
+            Ok(())
+        })
+    })
+}
+
+/// As `watersic_cuda_layer_new`, for one layer or for several that share an input, such as q, k and v. The result is
+/// one layer whose outputs are theirs side by side.
+///
+/// If `memory` is NULL the library allocates. Otherwise the weights go into those `bytes` of the caller's device
+/// memory, aligned to 16 and best to 128. They hold no addresses, and must be there whenever a call runs.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn watersic_cuda_group_new(
+    layers: *const *const WatersicLayer,
+    count: usize,
+    memory: *mut c_void,
+    bytes: usize,
+    result: *mut *mut WatersicCudaLayer,
+) -> WatersicStatus {
+    let upload = || {
+        with_cuda!({
+            // SAFETY: the header asks for live handles, a context that outlives the result, and memory of that size.
+            let layer = unsafe {
+                let layers = group(layers, count)?;
+                match memory as u64 {
+                    0 => CudaLayer::group_in_current_context(&layers),
+                    address => CudaLayer::group_at(&layers, address, bytes),
+                }
+            };
+            Ok(WatersicCudaLayer { layer: layer? })
+        })
+    };
+    // SAFETY: the header asks for a writable `result`.
+    unsafe { create(result, upload) }
+}
+
+/// Frees the layer, even during a capture. Work that is already enqueued keeps the library's memory until it has run.
+/// A graph that uses the layer must not be launched again.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn watersic_cuda_layer_free(layer: *mut WatersicCudaLayer) {
     // SAFETY: the header asks for a live handle, freed once.
     unsafe { destroy(layer) }
 }
 
-/// The GPU memory that the layer holds, or 0 for NULL.
+/// The GPU memory that the layer holds or borrows, or 0 for NULL.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn watersic_cuda_layer_resident_bytes(layer: *const WatersicCudaLayer) -> usize {
     #[cfg(feature = "cuda")]
@@ -97,13 +166,35 @@ pub unsafe extern "C" fn watersic_cuda_matmul(
     workspace_bytes: usize,
     stream: *mut c_void,
 ) -> WatersicStatus {
+    // SAFETY: the header asks the same of both functions.
+    unsafe { watersic_cuda_matmul_with(layer, call, workspace, workspace_bytes, std::ptr::null_mut(), 0, stream) }
+}
+
+/// As `watersic_cuda_matmul`, and faster: up to 16 tokens take one launch and no memset. `counters` is NULL, or
+/// `WATERSIC_CUDA_COUNTER_BYTES` of zeroed device memory, which each call leaves zero and calls can share as they share
+/// a workspace. `flags` is 0 or `WATERSIC_CUDA_NO_OVERLAP`.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn watersic_cuda_matmul_with(
+    layer: *const WatersicCudaLayer,
+    call: *const WatersicCall,
+    workspace: *mut c_void,
+    workspace_bytes: usize,
+    counters: *mut c_void,
+    flags: u32,
+    stream: *mut c_void,
+) -> WatersicStatus {
     guard(|| {
         with_cuda!({
+            let is_known = flags & !WATERSIC_CUDA_NO_OVERLAP == 0;
+            ensure!(is_known, Unsupported, "`flags` is {flags}, which is newer than this library: upgrade watersic");
             // SAFETY: the header asks for a live handle and a call of the size that it states.
             let (layer, call) = unsafe { (&reference(layer, "layer")?.layer, WatersicCall::read(call)?) };
             let (x_type, y_type) = call.types()?;
             let (x, y) = (DevicePointer::new(call.x as u64, x_type), DevicePointer::new(call.y as u64, y_type));
-            let raw = RawCall::new(call.batch(), x, y, workspace as u64, workspace_bytes).bias(call.bias as u64);
+            let raw = RawCall::new(call.batch(), x, y, workspace as u64, workspace_bytes)
+                .bias(call.bias as u64)
+                .counters(counters as u64)
+                .overlap(flags & WATERSIC_CUDA_NO_OVERLAP == 0);
             // SAFETY: the header asks of the stream and the memory what `matmul_raw` does.
             unsafe { layer.matmul_raw(stream, &raw) }
         })

@@ -1,4 +1,4 @@
-//! The checked layer over the driver: finding it, naming its errors, and owning its resources.
+//! The checked layer over the driver: starting it, naming its errors, and entering its contexts.
 //!
 //! Everything here goes through cudarc's `result` and `sys` layers. Its safe layer would destroy a caller's
 //! context on drop and change the thread's current one.
@@ -6,8 +6,9 @@
 use std::ffi::c_void;
 use std::sync::{Arc, OnceLock};
 
-use cudarc::driver::sys::{self, CUcontext, CUdeviceptr, CUresult};
+use cudarc::driver::sys::{self, CUcontext, CUresult};
 use cudarc::driver::{CudaContext, DriverError, result};
+use libloading::Library;
 
 use crate::error::{ensure, error};
 use crate::{Error, Result};
@@ -30,19 +31,21 @@ pub fn context(ordinal: usize) -> Result<Arc<CudaContext>> {
 
 /// Fails unless a driver is installed that can run the kernels.
 pub(super) fn initialise() -> Result<()> {
-    static DRIVER: OnceLock<Result<libloading::Library>> = OnceLock::new();
+    static DRIVER: OnceLock<Result<Library>> = OnceLock::new();
     DRIVER.get_or_init(load).as_ref().map(|_| ()).map_err(Error::clone)
 }
 
-/// cudarc's own probe is compiled out when another crate, such as candle, links the driver directly.
-fn load() -> Result<libloading::Library> {
-    // SAFETY: this is the library that cudarc loads under the same names, and its initialisers have no conditions.
-    let open = |name: &str| unsafe { libloading::Library::new(name) }.ok();
-    let library = ["libcuda.so", "libcuda.so.1", "nvcuda.dll"].into_iter().find_map(open).ok_or_else(|| {
-        error!(Device, "no NVIDIA driver was found (libcuda is missing): install the driver, or use the CPU")
-    })?;
+fn load() -> Result<Library> {
+    let library = super::library::open()?;
     match result::init() {
-        Err(DriverError(CUresult::CUDA_ERROR_NO_DEVICE | CUresult::CUDA_ERROR_STUB_LIBRARY)) => {
+        Err(DriverError(CUresult::CUDA_ERROR_STUB_LIBRARY)) => {
+            return Err(error!(
+                Device,
+                "a CUDA toolkit's stub was loaded for the NVIDIA driver: take its `stubs` folder off the library \
+                 path and install the driver, or use the CPU"
+            ));
+        }
+        Err(DriverError(CUresult::CUDA_ERROR_NO_DEVICE)) => {
             return Err(error!(Device, "the NVIDIA driver sees no GPU: check CUDA_VISIBLE_DEVICES, or use the CPU"));
         }
         other => other.map_err(failure("starting the driver"))?,
@@ -54,7 +57,7 @@ fn load() -> Result<libloading::Library> {
     Ok(library)
 }
 
-fn driver_version() -> Result<i32> {
+pub(super) fn driver_version() -> Result<i32> {
     let mut version = 0;
     // SAFETY: the pointer is to a live integer.
     unsafe { sys::cuDriverGetVersion(&mut version) }.result().map_err(failure("asking the driver's version"))?;
@@ -129,9 +132,12 @@ impl Context {
         outcome.and_then(|value| left.map(|()| value).map_err(failure("leaving the layer's context")))
     }
 
-    /// Frees a resource once the GPU has finished with it. Errors are dropped: at exit the driver may be gone.
-    pub fn release(&self, free: impl FnOnce() -> Result<(), DriverError>) {
-        let _ = self.enter(|| result::ctx::synchronize().and(free()).map_err(failure("freeing")));
+    /// A number that, unlike the handle, no later context can have.
+    pub fn id(&self) -> Result<u64> {
+        let mut id = 0;
+        // SAFETY: the context is alive, and the pointer is to a live integer.
+        unsafe { sys::cuCtxGetId(self.handle, &mut id) }.result().map_err(failure("naming the context"))?;
+        Ok(id)
     }
 }
 
@@ -147,38 +153,6 @@ impl Drop for Context {
             // SAFETY: this is null, or the context that the thread had a moment ago.
             let _ = unsafe { result::ctx::set_current(current.unwrap_or(std::ptr::null_mut())) };
         }
-    }
-}
-
-/// Read-only device memory that this value owns.
-#[derive(Debug)]
-pub(super) struct Buffer {
-    pub address: CUdeviceptr,
-    pub bytes: usize,
-    context: Context,
-}
-
-impl Buffer {
-    /// When this returns, the data is there for work on any stream.
-    pub fn upload(context: &Context, data: &[u8]) -> Result<Self> {
-        context.enter(|| {
-            // SAFETY: a context is current.
-            let address = unsafe { result::malloc_sync(data.len()) }.map_err(failure("allocating the layer"))?;
-            let buffer = Self { address, bytes: data.len(), context: context.clone() };
-            // SAFETY: the allocation is as long as `data`.
-            unsafe { result::memcpy_htod_sync(address, data) }.map_err(failure("uploading the layer"))?;
-            // A copy from pageable memory may return once it is staged, and non-blocking streams do not wait for it.
-            // SAFETY: the null stream always exists.
-            unsafe { result::stream::synchronize(result::stream::null()) }.map_err(failure("uploading the layer"))?;
-            Ok(buffer)
-        })
-    }
-}
-
-impl Drop for Buffer {
-    fn drop(&mut self) {
-        // SAFETY: the allocation is ours, and `release` waits for the work that may read it.
-        self.context.release(|| unsafe { result::free_sync(self.address) });
     }
 }
 

@@ -1,7 +1,8 @@
-//! The embedded kernels, loaded once in each context that has a layer.
+//! The embedded kernels, loaded once in each context, and their launches.
 
+use std::collections::BTreeMap;
 use std::ffi::{CString, c_void};
-use std::sync::{Arc, Mutex, PoisonError, Weak};
+use std::sync::{Arc, Mutex, PoisonError};
 
 use cudarc::driver::sys::{
     self, CUdevice_attribute as Attribute, CUfunction, CUfunction_attribute, CUmodule, CUresult, CUstream,
@@ -9,8 +10,9 @@ use cudarc::driver::sys::{
 use cudarc::driver::{DriverError, result};
 
 use super::abi::WS_SHARED_BYTES;
-use super::driver::{Context, driver_too_old, failure};
-use super::plan::{DeviceSpec, VARIANTS, Variant};
+use super::driver::{Context, driver_too_old, driver_version, failure};
+use super::layout::CODEBOOKS;
+use super::schedule::{VARIANTS, Variant};
 use crate::error::{ensure, error};
 use crate::{Codebook, Result};
 
@@ -19,93 +21,101 @@ use crate::{Codebook, Result};
 struct Aligned<T: ?Sized>(T);
 
 static FATBIN: &Aligned<[u8]> = &Aligned(*include_bytes!(concat!(env!("OUT_DIR"), "/watersic.fatbin")));
-static LOADED: Mutex<Vec<Weak<Kernels>>> = Mutex::new(Vec::new());
+/// By the context's id. A module goes only with its context: unloading it could spoil a capture or a graph.
+static LOADED: Mutex<BTreeMap<u64, Arc<Kernels>>> = Mutex::new(BTreeMap::new());
 
-const CODEBOOKS: [Codebook; 2] = [Codebook::Int, Codebook::Trellis];
+/// The first driver whose graphs can hold a programmatic dependent launch.
+const FIRST_OVERLAPPING_DRIVER: i32 = 12_030;
 
 /// Every function is resolved at load time, because the driver may not load one lazily during a graph capture.
 #[derive(Debug)]
 pub(super) struct Kernels {
-    pub context: Context,
-    pub device: DeviceSpec,
-    module: CUmodule,
-    prologue: CUfunction,
-    /// By codebook, then by variant.
-    matmuls: Vec<CUfunction>,
-    dequantizers: Vec<CUfunction>,
+    pub multiprocessors: usize,
+    /// Whether a kernel may start before the one ahead of it has ended.
+    pub overlaps: bool,
+    pub prologue: CUfunction,
+    #[cfg(feature = "cli")]
+    pub read: CUfunction,
+    codebooks: Vec<Functions>,
 }
 
-// SAFETY: modules and functions are handles that the driver lets any thread use.
+/// The kernels of one codebook.
+#[derive(Debug)]
+pub(super) struct Functions {
+    codebook: Codebook,
+    matmuls: Vec<CUfunction>,
+    pub dequantize: CUfunction,
+    pub lookup: CUfunction,
+}
+
+// SAFETY: functions are handles that the driver lets any thread use.
 unsafe impl Send for Kernels {}
 // SAFETY: as above; nothing is changed after loading.
 unsafe impl Sync for Kernels {}
 
 impl Kernels {
-    pub fn get(context: Context) -> Result<Arc<Self>> {
+    pub fn get(context: &Context) -> Result<Arc<Self>> {
+        let id = context.id()?;
         let mut loaded = LOADED.lock().unwrap_or_else(PoisonError::into_inner);
-        loaded.retain(|kernels| kernels.strong_count() > 0);
-        let mut alive = loaded.iter().filter_map(Weak::upgrade);
-        if let Some(kernels) = alive.find(|kernels| kernels.context.handle() == context.handle()) {
-            return Ok(kernels);
+        if let Some(kernels) = loaded.get(&id) {
+            return Ok(Arc::clone(kernels));
         }
-        let kernels = Arc::new(context.enter(|| Self::load(context.clone()))?);
-        loaded.push(Arc::downgrade(&kernels));
+        let kernels = Arc::new(context.enter(Self::load)?);
+        loaded.insert(id, Arc::clone(&kernels));
         Ok(kernels)
     }
 
-    fn load(context: Context) -> Result<Self> {
-        let device = current_device()?;
+    fn load() -> Result<Self> {
+        let (multiprocessors, can_overlap) = current_device()?;
+        let is_wanted = std::env::var_os("WATERSIC_PDL").is_none_or(|value| value != "0");
         // SAFETY: the image is a complete fatbin that lives for ever.
         let module = unsafe { result::module::load_data(FATBIN.0.as_ptr().cast()) }.map_err(loading_failure)?;
-        let (prologue, matmuls, dequantizers) = (std::ptr::null_mut(), Vec::new(), Vec::new());
-        let mut kernels = Self { context, device, module, prologue, matmuls, dequantizers };
-        kernels.prologue = kernels.function("ws_prologue")?;
-        for codebook in CODEBOOKS {
-            kernels.dequantizers.push(kernels.function(&format!("ws_dequantize_{codebook}"))?);
-            for variant in VARIANTS {
-                let matmul = kernels.function(&variant.name(codebook))?;
-                let limit = CUfunction_attribute::CU_FUNC_ATTRIBUTE_MAX_DYNAMIC_SHARED_SIZE_BYTES;
-                // SAFETY: the function belongs to the loaded module.
-                unsafe { result::function::set_function_attribute(matmul, limit, variant.shared_bytes() as i32) }
-                    .map_err(failure("reserving shared memory"))?;
-                kernels.matmuls.push(matmul);
-            }
-        }
-        Ok(kernels)
+        Ok(Self {
+            multiprocessors,
+            overlaps: can_overlap && is_wanted && driver_version()? >= FIRST_OVERLAPPING_DRIVER,
+            prologue: function(module, "ws_prologue")?,
+            #[cfg(feature = "cli")]
+            read: function(module, "ws_read")?,
+            codebooks: CODEBOOKS
+                .into_iter()
+                .map(|codebook| Functions::find(module, codebook))
+                .collect::<Result<_>>()?,
+        })
     }
 
-    /// Looks a kernel up by name. The context must be current.
-    pub fn function(&self, name: &str) -> Result<CUfunction> {
-        let name = CString::new(name).map_err(|_| error!(Device, "`{name}` is not a kernel name"))?;
-        // SAFETY: the module is loaded.
-        unsafe { result::module::get_function(self.module, name) }.map_err(loading_failure)
-    }
-
-    pub fn prologue(&self) -> CUfunction {
-        self.prologue
-    }
-
-    pub fn matmul(&self, codebook: Codebook, variant: Variant) -> CUfunction {
-        self.matmuls[index_of(codebook) * VARIANTS.len() + variant.index()]
-    }
-
-    pub fn dequantizer(&self, codebook: Codebook) -> CUfunction {
-        self.dequantizers[index_of(codebook)]
+    pub fn of(&self, codebook: Codebook) -> Result<&Functions> {
+        let found = self.codebooks.iter().find(|functions| functions.codebook == codebook);
+        found.ok_or_else(|| error!(Unsupported, "the GPU has no kernels for the codebook `{codebook}`"))
     }
 }
 
-impl Drop for Kernels {
-    fn drop(&mut self) {
-        // SAFETY: the module is ours, and `release` waits for its running kernels.
-        self.context.release(|| unsafe { result::module::unload(self.module) });
+impl Functions {
+    fn find(module: CUmodule, codebook: Codebook) -> Result<Self> {
+        let matmul = |variant: Variant| {
+            let matmul = function(module, &variant.name(codebook))?;
+            let limit = CUfunction_attribute::CU_FUNC_ATTRIBUTE_MAX_DYNAMIC_SHARED_SIZE_BYTES;
+            // SAFETY: the function belongs to the loaded module.
+            unsafe { result::function::set_function_attribute(matmul, limit, WS_SHARED_BYTES as i32) }
+                .map_err(failure("reserving shared memory"))?;
+            Ok(matmul)
+        };
+        Ok(Self {
+            codebook,
+            matmuls: VARIANTS.into_iter().map(matmul).collect::<Result<_>>()?,
+            dequantize: function(module, &format!("ws_dequantize_{codebook}"))?,
+            lookup: function(module, &format!("ws_lookup_{codebook}"))?,
+        })
+    }
+
+    pub fn matmul(&self, variant: Variant) -> CUfunction {
+        self.matmuls[variant.index()]
     }
 }
 
-fn index_of(codebook: Codebook) -> usize {
-    match codebook {
-        Codebook::Int => 0,
-        Codebook::Trellis => 1,
-    }
+fn function(module: CUmodule, name: &str) -> Result<CUfunction> {
+    let name = CString::new(name).map_err(|_| error!(Device, "`{name}` is not a kernel name"))?;
+    // SAFETY: the module is loaded.
+    unsafe { result::module::get_function(module, name) }.map_err(loading_failure)
 }
 
 fn loading_failure(cause: DriverError) -> crate::Error {
@@ -115,8 +125,8 @@ fn loading_failure(cause: DriverError) -> crate::Error {
     }
 }
 
-/// The current context's GPU, if the kernels can run on it.
-fn current_device() -> Result<DeviceSpec> {
+/// The SMs of the current context's GPU and whether its kernels can overlap, if ours can run on it at all.
+fn current_device() -> Result<(usize, bool)> {
     let mut device = 0;
     // SAFETY: the pointer is to a live integer.
     unsafe { sys::cuCtxGetDevice(&mut device) }.result().map_err(failure("finding the GPU"))?;
@@ -137,27 +147,70 @@ fn current_device() -> Result<DeviceSpec> {
         "this GPU gives a block {per_block} bytes of shared memory, not {WS_SHARED_BYTES}"
     );
     let multiprocessors = get(Attribute::CU_DEVICE_ATTRIBUTE_MULTIPROCESSOR_COUNT)?;
-    let shared_bytes = get(Attribute::CU_DEVICE_ATTRIBUTE_MAX_SHARED_MEMORY_PER_MULTIPROCESSOR)?;
-    Ok(DeviceSpec::new(multiprocessors as usize, shared_bytes as usize))
+    Ok((multiprocessors as usize, major >= 9))
 }
 
-/// Enqueues a kernel. The driver copies the parameters before this returns.
-///
-/// # Safety
-///
-/// The function's context must be current, `parameters` must be those that it declares, and the memory that they
-/// point to must stay valid until it has run.
-pub(super) unsafe fn launch(
-    function: CUfunction,
-    [x, y, z]: [u32; 3],
+/// How a kernel is started.
+#[derive(Clone, Copy)]
+pub(super) struct Launch {
+    grid: [u32; 2],
     threads: u32,
     shared_bytes: u32,
-    stream: CUstream,
-    parameters: &mut [*mut c_void],
-) -> Result<()> {
-    // SAFETY: the caller's obligations are the driver's.
-    unsafe { result::launch_kernel(function, (x, y, z), (threads, 1, 1), shared_bytes, stream, parameters) }
-        .map_err(failure("launching a kernel"))
+    overlaps: bool,
+}
+
+impl Launch {
+    pub fn new(grid: [u32; 2], threads: u32) -> Self {
+        Self { grid, threads, shared_bytes: 0, overlaps: false }
+    }
+
+    pub fn shared_bytes(self, shared_bytes: u32) -> Self {
+        Self { shared_bytes, ..self }
+    }
+
+    /// Lets the kernel start early. It must then wait for the one before it, with `wait_for_earlier_kernel`.
+    pub fn overlaps(self, overlaps: bool) -> Self {
+        Self { overlaps, ..self }
+    }
+
+    /// Enqueues a kernel. The driver copies the parameters before this returns.
+    ///
+    /// # Safety
+    ///
+    /// The function's context must be current, `parameters` must be those that it declares, and the memory that
+    /// they point to must stay valid until it has run.
+    pub unsafe fn enqueue(self, function: CUfunction, stream: CUstream, parameters: &mut [*mut c_void]) -> Result<()> {
+        let Self { grid: [x, y], threads, shared_bytes, overlaps } = self;
+        let failed = failure("launching a kernel");
+        if !overlaps {
+            // SAFETY: the caller's obligations are the driver's.
+            return unsafe {
+                result::launch_kernel(function, (x, y, 1), (threads, 1, 1), shared_bytes, stream, parameters)
+            }
+            .map_err(failed);
+        }
+        let mut attribute = sys::CUlaunchAttribute {
+            id: sys::CUlaunchAttributeID::CU_LAUNCH_ATTRIBUTE_PROGRAMMATIC_STREAM_SERIALIZATION,
+            pad: [0; 4],
+            value: sys::CUlaunchAttributeValue { programmaticStreamSerializationAllowed: 1 },
+        };
+        let config = sys::CUlaunchConfig {
+            gridDimX: x,
+            gridDimY: y,
+            gridDimZ: 1,
+            blockDimX: threads,
+            blockDimY: 1,
+            blockDimZ: 1,
+            sharedMemBytes: shared_bytes,
+            hStream: stream,
+            attrs: &mut attribute,
+            numAttrs: 1,
+        };
+        // SAFETY: as above, and the configuration's one attribute outlives the call.
+        unsafe { sys::cuLaunchKernelEx(&config, function, parameters.as_mut_ptr(), std::ptr::null_mut()) }
+            .result()
+            .map_err(failed)
+    }
 }
 
 #[cfg(test)]

@@ -4,34 +4,46 @@ use std::sync::Arc;
 
 use cudarc::driver::CudaContext;
 
-use super::abi::WsLayer;
-use super::driver::{Buffer, Context};
+use super::driver::Context;
 use super::kernels::Kernels;
-use super::plan::{Plan, Workspace};
+use super::layout::{Layout, Part};
+use super::memory::Holding;
+use super::plan::{Plan, workspace_bound};
 use super::repack::repack;
-use crate::{Codebook, PackedLayer, Result};
+use crate::error::ensure;
+use crate::{PackedLayer, Result};
 
-/// A layer on one GPU. It is read-only, so any number of threads and streams can use it at once, each call with
-/// its own workspace.
+/// What the kernels' widest load needs.
+const IMAGE_ALIGNMENT: u64 = 16;
+
+/// A layer on one GPU, or a group of layers that share an input. It is read-only, so any number of threads and
+/// streams can use it at once, each call with its own workspace.
 ///
 /// Activations are rounded to f16's precision at any magnitude, and sums are kept in f32. The same call on the
 /// same kind of GPU always gives the same bits.
 ///
-/// Making or dropping a layer synchronises with the GPU, so neither may happen while any thread is capturing a graph
-/// on it. A graph that uses the layer must not be launched after the drop.
+/// Uploading a layer synchronises with the GPU, so it may not happen while any thread is capturing a graph on it.
+/// Dropping one may. A graph that uses the layer must not be launched after the drop.
 #[derive(Debug)]
 pub struct CudaLayer {
-    pub(super) shape: WsLayer,
-    pub(super) codebook: Codebook,
-    /// Dropped before the buffer, which may hold the last claim on the context that they were loaded in.
+    pub(super) parts: Vec<Part>,
     pub(super) kernels: Arc<Kernels>,
-    buffer: Buffer,
+    /// Dropped before the context, which may hold the last claim on it.
+    memory: Option<Holding>,
+    pub(super) context: Context,
+    image_bytes: usize,
 }
 
 impl CudaLayer {
     /// Repacks `layer` and uploads it to the GPU of `context`.
     pub fn new(layer: &PackedLayer, context: &Arc<CudaContext>) -> Result<Self> {
-        Self::upload(layer, Context::shared(context)?)
+        Self::group(&[layer], context)
+    }
+
+    /// Layers that share an input, such as q, k and v, as one whose outputs are theirs side by side. Each keeps its
+    /// own widths and alphas. Up to eight neighbours with the same codebook share their launches.
+    pub fn group(layers: &[&PackedLayer], context: &Arc<CudaContext>) -> Result<Self> {
+        Self::upload(layers, Context::shared(context)?)
     }
 
     /// As [`CudaLayer::new`], in the context that is current on this thread, such as PyTorch's.
@@ -41,42 +53,94 @@ impl CudaLayer {
     /// That context must not be destroyed or reset while the layer is alive.
     pub unsafe fn in_current_context(layer: &PackedLayer) -> Result<Self> {
         // SAFETY: the caller keeps the context alive.
-        Self::upload(layer, unsafe { Context::current() }?)
+        unsafe { Self::group_in_current_context(&[layer]) }
     }
 
-    fn upload(layer: &PackedLayer, context: Context) -> Result<Self> {
-        let kernels = Kernels::get(context.clone())?;
-        let (image, mut shape) = repack(layer)?;
-        let buffer = Buffer::upload(&context, &image)?;
-        for address in [&mut shape.codes, &mut shape.columns, &mut shape.factors, &mut shape.strips] {
-            *address += buffer.address;
+    /// # Safety
+    ///
+    /// As for [`CudaLayer::in_current_context`].
+    pub(crate) unsafe fn group_in_current_context(layers: &[&PackedLayer]) -> Result<Self> {
+        // SAFETY: the caller keeps the context alive.
+        Self::upload(layers, unsafe { Context::current() }?)
+    }
+
+    /// The layers of an image that [`repack`] made and the caller has put in `bytes` of GPU memory at `address`,
+    /// in the context that is current on this thread. The address is aligned to 16 bytes, and best to 128.
+    ///
+    /// The first layer in a context loads the kernels. After that this is cheap, and can be done during a capture.
+    ///
+    /// # Safety
+    ///
+    /// The context must outlive the result. Whenever its work runs, the memory must hold the image of this layout.
+    pub unsafe fn borrowing(layout: &Layout, address: u64, bytes: usize) -> Result<Self> {
+        let image_bytes = layout.bytes();
+        ensure!(address != 0, InvalidInput, "the weights' memory is a null pointer");
+        ensure!(
+            address % IMAGE_ALIGNMENT == 0,
+            InvalidInput,
+            "the weights' memory is at {address:#x}, which is not aligned to {IMAGE_ALIGNMENT} bytes"
+        );
+        ensure!(
+            bytes >= image_bytes && address.checked_add(bytes as u64).is_some(),
+            InvalidInput,
+            "the weights' memory has {bytes} bytes, but the layer needs {image_bytes}"
+        );
+        // SAFETY: the caller keeps the context alive.
+        let context = unsafe { Context::current() }?;
+        let (parts, kernels) = (layout.parts_at(address), Kernels::get(&context)?);
+        Ok(Self { parts, kernels, memory: None, context, image_bytes })
+    }
+
+    /// Repacks layers into the caller's memory, and borrows it.
+    ///
+    /// # Safety
+    ///
+    /// As for [`CudaLayer::borrowing`], and nothing else may be using the memory.
+    #[cfg(feature = "capi")]
+    pub(crate) unsafe fn group_at(layers: &[&PackedLayer], address: u64, bytes: usize) -> Result<Self> {
+        let (layout, image) = repack(layers)?;
+        // SAFETY: the memory gets its image next, and the caller vouches for the rest.
+        let layer = unsafe { Self::borrowing(&layout, address, bytes) }?;
+        // SAFETY: `borrowing` checked the room, which the caller gives over.
+        unsafe { super::memory::upload(&layer.context, address, &image) }?;
+        Ok(layer)
+    }
+
+    fn upload(layers: &[&PackedLayer], context: Context) -> Result<Self> {
+        let kernels = Kernels::get(&context)?;
+        let (layout, image) = repack(layers)?;
+        let (mut memory, mut parts, mut rest) = (Holding::default(), Vec::new(), &image[..]);
+        for shape in &layout.shapes {
+            let own;
+            (own, rest) = rest.split_at(shape.bytes());
+            parts.push(memory.add(&context, shape, own)?);
         }
-        Ok(Self { shape, codebook: layer.codebook(), buffer, kernels })
+        Ok(Self { parts, kernels, memory: Some(memory), context, image_bytes: image.len() })
     }
 
     /// N, the number of outputs.
     pub fn out_features(&self) -> usize {
-        self.shape.out_features as usize
+        self.parts.iter().map(|part| part.layer.out_features as usize).sum()
     }
 
     /// K, the number of input channels.
     pub fn in_features(&self) -> usize {
-        self.shape.in_features as usize
+        self.parts[0].layer.in_features as usize
     }
 
-    /// The GPU memory that the layer holds.
+    /// The GPU memory that the layer holds, with the driver's rounding, or that it borrows.
     pub fn resident_bytes(&self) -> usize {
-        self.buffer.bytes
+        self.memory.as_ref().map_or(self.image_bytes, |memory| memory.bytes)
     }
 
     /// The size of a workspace that serves every call of up to `tokens`. It needs no alignment and no initial
     /// value, and calls that follow one another on a stream can share it, whatever their layers.
     pub fn workspace_bytes(&self, tokens: usize) -> Result<usize> {
-        Workspace::bound(&self.shape, &self.kernels.device, tokens)
+        workspace_bound(&self.parts, self.kernels.multiprocessors, tokens)
     }
 
     /// How a call with this many tokens is launched.
     pub fn plan(&self, tokens: usize) -> Result<Plan> {
-        Plan::for_shape(&self.shape, self.codebook, &self.kernels.device, tokens)
+        Plan::new(&self.parts, self.kernels.multiprocessors, tokens)
     }
 }

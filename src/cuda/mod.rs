@@ -1,22 +1,24 @@
 //! The CUDA backend, for sm_80 and later: fused decoding and tensor-core matmul.
 //!
-//! A call is two launches on the caller's stream. It allocates nothing, copies nothing and never synchronises, so
-//! it can be captured in a CUDA graph. All of its scratch memory is the caller's workspace.
+//! A call is one launch on the caller's stream, or two for more than 16 tokens. It allocates nothing, copies nothing
+//! and never synchronises, so it can be captured in a CUDA graph. All of its scratch memory is the caller's workspace.
 //!
 //! ```no_run
-//! use watersic::cuda::{self, CudaLayer};
+//! use watersic::Batch;
+//! use watersic::cuda::{self, CudaLayer, Workspace};
 //! use watersic::format::PackedFile;
 //! use watersic::half::f16;
 //!
 //! let context = cuda::context(0)?;
 //! let stream = context.default_stream();
-//! let layer = CudaLayer::new(&PackedFile::open("packed.safetensors")?.layer("mlp.up")?, &context)?;
+//! let file = PackedFile::open("packed.safetensors")?;
+//! let gate_up = CudaLayer::group(&[&file.layer("mlp.gate")?, &file.layer("mlp.up")?], &context)?;
 //!
 //! let tokens = 4;
-//! let x = stream.clone_htod(&vec![f16::ONE; tokens * layer.in_features()])?;
-//! let mut y = stream.alloc_zeros::<f16>(tokens * layer.out_features())?;
-//! let mut workspace = stream.alloc_zeros::<u8>(layer.workspace_bytes(tokens)?)?;
-//! layer.matmul(&stream, &x, None, &mut y, &mut workspace)?;
+//! let x = stream.clone_htod(&vec![f16::ONE; tokens * gate_up.in_features()])?;
+//! let mut y = stream.alloc_zeros::<f16>(tokens * gate_up.out_features())?;
+//! let mut workspace = Workspace::new(&stream, gate_up.workspace_bytes(tokens)?)?;
+//! gate_up.matmul_in(&stream, Batch::new(tokens), &x, None, &mut y, &mut workspace)?;
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
@@ -24,20 +26,29 @@
 mod abi {
     include!(concat!(env!("OUT_DIR"), "/abi.rs"));
 }
+mod cost;
 mod driver;
 mod kernels;
 mod layer;
+mod layout;
+mod library;
+mod memory;
+mod pack;
 mod plan;
 mod raw;
 #[cfg(feature = "cli")]
 mod reader;
 mod repack;
 mod safe;
+mod schedule;
 
 pub use cudarc;
 pub use driver::context;
 pub use layer::CudaLayer;
-pub use plan::Plan;
+pub use layout::Layout;
+pub use plan::{COUNTER_BYTES, Plan};
 pub use raw::{DevicePointer, RawCall};
+pub use repack::repack;
+pub use safe::Workspace;
 #[cfg(feature = "cli")]
 pub(crate) use {driver::failure, reader::Reader};

@@ -1,109 +1,80 @@
-//! From a layer's shape, a device and a number of tokens to a launch. Nothing here touches a GPU.
+//! From layers, a device and a number of tokens to launches and their workspace. Nothing here touches a GPU.
 
 use std::fmt;
+use std::ops::Range;
 
 use super::abi::*;
+use super::layout::Part;
+use super::schedule::{MOST_PARTS, MOST_SHARING_BLOCKS, Schedule, VARIANTS};
 use crate::error::ensure;
 use crate::{Codebook, Result};
 
-/// The most tokens in one call: the limit of a grid's first dimension.
-const MOST_TOKENS: usize = i32::MAX as usize;
+/// The length of the zeros that [`RawCall::counters`](super::RawCall::counters) takes.
+pub const COUNTER_BYTES: usize = MOST_SHARING_BLOCKS * size_of::<u32>();
+
+const MOST_BLOCK_TOKENS: usize = VARIANTS[VARIANTS.len() - 1].0 as usize;
+/// The limit of a grid's first dimension, and of what the kernels divide.
+const MOST_BLOCKS: usize = i32::MAX as usize;
+/// The prologue has a block for each token of whole blocks of them.
+const MOST_TOKENS: usize = MOST_BLOCKS / MOST_BLOCK_TOKENS * MOST_BLOCK_TOKENS;
 /// Parts of the workspace start on such a boundary, whatever address the caller's starts at.
-pub(super) const WORKSPACE_ALIGNMENT: usize = 256;
-/// K is split only while the grid stays within this many times the blocks that the device holds at once.
-const MOST_SPLIT_WAVES: usize = 4;
-/// What an SM could have read during one trip to HBM: about 0.7 µs at 25 GB/s.
-const LATENCY_BYTES: usize = 16 << 10;
-/// Shared memory that the driver keeps for itself in each block.
-const RESERVED_SHARED_BYTES: usize = 1024;
-const BLOCK_OUTPUTS: usize = (WS_BLOCK_TILES * WS_TILE) as usize;
+const WORKSPACE_ALIGNMENT: usize = 256;
 
-pub(super) const VARIANTS: [Variant; 4] = [Variant(8), Variant(16), Variant(32), Variant(64)];
-
-/// A matmul kernel, named by the tokens that one block multiplies.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Variant(pub u32);
-
-impl Variant {
-    fn for_tokens(tokens: usize) -> Self {
-        VARIANTS.into_iter().find(|variant| tokens <= variant.0 as usize).unwrap_or(VARIANTS[VARIANTS.len() - 1])
-    }
-
-    pub fn index(self) -> usize {
-        (self.0 / VARIANTS[0].0).ilog2() as usize
-    }
-
-    pub fn name(self, codebook: Codebook) -> String {
-        format!("ws_matmul_{codebook}_{}", self.0)
-    }
-
-    pub fn shared_bytes(self) -> u32 {
-        if self.0 == 8 { WS_SHARED_BYTES_8 } else { WS_SHARED_BYTES }
-    }
-
-    fn resident_blocks(self, device: &DeviceSpec) -> usize {
-        let by_registers = if self.0 <= WS_FEW_TOKENS { WS_FEW_RESIDENT } else { WS_MANY_RESIDENT };
-        (device.shared_bytes / (self.shared_bytes() as usize + RESERVED_SHARED_BYTES)).clamp(1, by_registers as usize)
-    }
-
-    fn most_split_blocks(self, device: &DeviceSpec) -> usize {
-        MOST_SPLIT_WAVES * self.resident_blocks(device) * device.multiprocessors
-    }
-
-    /// A segment's pipeline stages: their groups, their number, and the cost of each in bytes of HBM time.
-    fn stages(self, segment: &WsSegment) -> (u32, usize, usize) {
-        let table = if self.0 <= WS_FEW_TOKENS { WS_FEW_STAGE_GROUPS } else { WS_MANY_STAGE_GROUPS };
-        let groups = (table >> (4 * (segment.width - 1)) & 15) * WS_BLOCK_SLICES;
-        // Decoding a weight takes about as long as reading 3 bits, and multiplying it by 16 tokens as reading 1.
-        let bits = segment.width.max(2 + self.0.div_ceil(16));
-        let count = (segment.end_group - segment.first_group).div_ceil(groups);
-        (groups, count as usize, (groups * bits * WS_BLOCK_TILES * WS_GROUP_BYTES_PER_BIT) as usize)
-    }
+/// How one matmul is launched: a pure function of the layers' shapes and widths, the device and the tokens.
+///
+/// Print it to see the geometry, which may change in any release.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Plan {
+    pub(super) passes: Vec<Pass>,
 }
 
-/// What a [`Plan`] needs to know about a GPU.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct DeviceSpec {
-    pub(super) multiprocessors: usize,
-    shared_bytes: usize,
+/// Neighbouring layers that are multiplied together. Passes follow each other, and use the same workspace.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) struct Pass {
+    pub codebook: Codebook,
+    pub schedule: Schedule,
+    parts: Range<usize>,
+    tokens: usize,
+    scratch: Scratch,
 }
 
-impl DeviceSpec {
-    /// A GPU with this many SMs, each with this much shared memory.
-    pub fn new(multiprocessors: usize, shared_bytes_per_multiprocessor: usize) -> Self {
-        Self { multiprocessors: multiprocessors.clamp(1, 1 << 16), shared_bytes: shared_bytes_per_multiprocessor }
-    }
-}
-
-/// Where the parts of a call's workspace are, from its aligned start.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Workspace {
-    pub token_info: usize,
-    pub arrivals: usize,
-    pub partials: usize,
+/// Where the parts of a workspace are, from its aligned start. The counters come first.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+struct Scratch {
+    largest: [usize; MOST_PARTS],
+    activations: [usize; MOST_PARTS],
+    partials: usize,
     /// With room to align the start.
-    pub bytes: usize,
+    bytes: usize,
 }
 
-impl Workspace {
-    fn new(layer: &WsLayer, tokens: usize, arrivals: usize, partial_bytes: usize) -> Self {
-        let after = |start: usize, bytes: usize| (start + bytes).next_multiple_of(WORKSPACE_ALIGNMENT);
-        let padded_tokens = tokens.next_multiple_of(Variant::for_tokens(tokens).0 as usize);
-        let token_info = after(0, padded_tokens * (layer.groups * WS_GROUP) as usize * 2);
-        let arrival_start = after(token_info, tokens * size_of::<WsToken>());
-        let partials = after(arrival_start, arrivals * 4);
-        Self { token_info, arrivals: arrival_start, partials, bytes: partials + partial_bytes + WORKSPACE_ALIGNMENT }
+impl Scratch {
+    /// With the prologue's output for `laid_out` tokens, and partial sums for `sharing` blocks of `sums` each.
+    fn new(parts: &[Part], laid_out: usize, sharing: usize, sums: usize) -> Self {
+        let (mut scratch, mut end) = (Self::default(), 0);
+        let mut take = |bytes: usize| {
+            let start = end;
+            end += bytes.next_multiple_of(WORKSPACE_ALIGNMENT);
+            start
+        };
+        take(sharing * size_of::<u32>());
+        for (index, part) in parts.iter().enumerate() {
+            let columns = (part.layer.step_count * WS_STEP_COLUMNS) as usize;
+            scratch.largest[index] = take(laid_out * size_of::<f32>());
+            scratch.activations[index] = take(laid_out * columns * size_of::<u16>());
+        }
+        scratch.partials = take(2 * sharing * sums * size_of::<f32>());
+        Self { bytes: end + WORKSPACE_ALIGNMENT, ..scratch }
     }
+}
 
-    /// Enough for every call of up to `tokens`, which the plan for `tokens` alone need not be.
-    pub fn bound(layer: &WsLayer, device: &DeviceSpec, tokens: usize) -> Result<usize> {
-        ensure_tokens(tokens)?;
-        let blocks = VARIANTS.map(|variant| variant.most_split_blocks(device));
-        let rows = VARIANTS.iter().zip(blocks).map(|(variant, blocks)| blocks * tokens.min(variant.0 as usize));
-        let by_grid = rows.max().unwrap_or(0) * BLOCK_OUTPUTS;
-        let by_shape = tokens * (WS_MAX_SPLITS * layer.tiles * WS_TILE) as usize;
-        Ok(Self::new(layer, tokens, blocks[0], 4 * by_grid.min(by_shape)).bytes)
-    }
+/// Enough for every call of up to `tokens`, which the plan for `tokens` alone need not be.
+pub(super) fn workspace_bound(parts: &[Part], multiprocessors: usize, tokens: usize) -> Result<usize> {
+    ensure_tokens(tokens)?;
+    let laid_out = if tokens > WS_FEW_TOKENS as usize { tokens.next_multiple_of(MOST_BLOCK_TOKENS) } else { 0 };
+    let sums = tokens.clamp(1, MOST_BLOCK_TOKENS) * (WS_MAX_SET * WS_TILE) as usize;
+    let bytes = |run: Range<usize>| Scratch::new(&parts[run], laid_out, multiprocessors.max(1), sums).bytes;
+    Ok(runs(parts).map(bytes).max().unwrap_or(0))
 }
 
 fn ensure_tokens(tokens: usize) -> Result<()> {
@@ -111,118 +82,120 @@ fn ensure_tokens(tokens: usize) -> Result<()> {
     Ok(())
 }
 
-/// How one matmul is launched: a pure function of the layer's shape and widths, the device and the tokens.
-///
-/// Print it to see the geometry, which may change in any release.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Plan {
-    codebook: Codebook,
-    pub(super) variant: Variant,
-    pub(super) grid: [u32; 3],
-    pub(super) prologue_threads: u32,
-    pub(super) split_groups: [u32; WS_MAX_SPLITS as usize + 1],
-    pub(super) arrivals: u32,
-    pub(super) workspace: Workspace,
-    resident_blocks: usize,
+/// The layers that one kernel can take at a time.
+fn runs(parts: &[Part]) -> impl Iterator<Item = Range<usize>> {
+    let alike = parts.chunk_by(|a, b| a.codebook == b.codebook);
+    alike.flat_map(|parts| parts.chunks(MOST_PARTS)).scan(0, |start, run| {
+        *start += run.len();
+        Some(*start - run.len()..*start)
+    })
 }
 
 impl Plan {
-    pub(super) fn for_shape(layer: &WsLayer, codebook: Codebook, device: &DeviceSpec, tokens: usize) -> Result<Self> {
+    pub(super) fn new(parts: &[Part], multiprocessors: usize, tokens: usize) -> Result<Self> {
         ensure_tokens(tokens)?;
-        let variant = Variant::for_tokens(tokens);
-        let (token_blocks, tile_sets) = (tokens.div_ceil(variant.0 as usize), layer.tiles.div_ceil(WS_BLOCK_TILES));
-        let output_blocks = token_blocks * tile_sets as usize;
-        let segments = &layer.segments[..layer.segment_count as usize];
-        let splits = choose_splits(segments, variant, device, output_blocks, tokens.min(variant.0 as usize));
-        let (arrivals, partials) =
-            if splits > 1 { (output_blocks, splits * tokens * (layer.tiles * WS_TILE) as usize) } else { (0, 0) };
-        let busy = (output_blocks * splits).div_ceil(device.multiprocessors);
-        Ok(Self {
-            codebook,
-            variant,
-            grid: [token_blocks as u32, tile_sets, splits as u32],
-            // A few tokens leave most SMs idle, so each gets as many threads as it can use.
-            prologue_threads: (layer.in_features / 4)
-                .next_multiple_of(32)
-                .clamp(32, if tokens < 256 { 1024 } else { 256 }),
-            split_groups: split_evenly(segments, variant, splits),
-            arrivals: arrivals as u32,
-            workspace: Workspace::new(layer, tokens, arrivals, 4 * partials),
-            resident_blocks: variant.resident_blocks(device).min(busy),
-        })
+        let pass = |run: Range<usize>| {
+            let own = &parts[run.clone()];
+            let schedule = Schedule::best(own, multiprocessors, tokens);
+            ensure!(
+                schedule.units() <= MOST_BLOCKS,
+                InvalidInput,
+                "{tokens} tokens give too many outputs for one call"
+            );
+
+            let block_tokens = schedule.variant.0 as usize;
+            let laid_out = if schedule.variant.gathers() { 0 } else { schedule.token_blocks * block_tokens };
+            let sums = tokens.min(block_tokens) * (WS_TILE << schedule.set_shift) as usize;
+            let scratch = Scratch::new(own, laid_out, sharing_blocks(&schedule) as usize, sums);
+            Ok(Pass { codebook: own[0].codebook, schedule, parts: run, tokens, scratch })
+        };
+        Ok(Self { passes: runs(parts).map(pass).collect::<Result<_>>()? })
     }
 
-    /// The name of the matmul kernel.
+    /// The name of the matmul kernel: the first, if a group takes several.
     pub fn kernel(&self) -> String {
-        self.variant.name(self.codebook)
+        self.passes[0].kernel()
     }
 
-    /// The matmul's blocks, over tokens, outputs and K.
+    /// The most blocks that add to one output.
     #[doc(hidden)]
-    pub fn grid(&self) -> [u32; 3] {
-        self.grid
-    }
-
-    /// How many of its blocks an SM holds at once.
-    #[doc(hidden)]
-    pub fn resident_blocks(&self) -> usize {
-        self.resident_blocks
+    pub fn sharers(&self) -> u32 {
+        let of_pass = |pass: &Pass| (0..pass.parts.len()).map(|index| pass.schedule.sharers(index)).max();
+        self.passes.iter().filter_map(of_pass).max().unwrap_or(0)
     }
 
     /// The workspace that this one call needs.
     pub fn workspace_bytes(&self) -> usize {
-        self.workspace.bytes
+        self.passes.iter().map(|pass| pass.scratch.bytes).max().unwrap_or(0)
     }
+}
+
+fn sharing_blocks(schedule: &Schedule) -> u32 {
+    if schedule.shares_items() { schedule.blocks() } else { 0 }
+}
+
+impl Pass {
+    fn kernel(&self) -> String {
+        self.schedule.variant.name(self.codebook)
+    }
+
+    /// Completes `call`, which has the caller's arguments, with the schedule and the workspace.
+    pub fn arguments(&self, mut call: WsCall, parts: &[Part], workspace: u64) -> WsCall {
+        let (schedule, scratch) = (&self.schedule, &self.scratch);
+        let at = |offset: usize| workspace.next_multiple_of(WORKSPACE_ALIGNMENT as u64) + offset as u64;
+        let mut first_output = parts[..self.parts.start].iter().map(|part| part.layer.out_features).sum();
+        let mut first_unit = 0;
+        call.parts = [WsPart { first_unit: u32::MAX, ..WsPart::default() }; MOST_PARTS];
+        for (index, part) in parts[self.parts.clone()].iter().enumerate() {
+            call.parts[index] = WsPart {
+                layer: part.layer,
+                activations: at(scratch.activations[index]),
+                largest: at(scratch.largest[index]),
+                mean_step_bytes: part.layer.tile_bytes / part.layer.step_count,
+                first_output,
+                first_unit,
+                item_units: divisor(schedule.item_units[index]),
+            };
+            first_output += part.layer.out_features;
+            first_unit += schedule.items[index] as u32 * schedule.item_units[index];
+        }
+        WsCall {
+            counters: at(0),
+            partials: at(scratch.partials),
+            tokens: self.tokens as u32,
+            block_tokens: schedule.variant.0,
+            set_shift: schedule.set_shift,
+            counter_count: sharing_blocks(schedule),
+            units: first_unit,
+            share: divisor(schedule.share),
+            token_blocks: divisor(schedule.token_blocks as u32),
+            part_count: self.parts.len() as u32,
+            ..call
+        }
+    }
+}
+
+/// Granlund and Montgomery's multiplier. A GPU has no integer division, and every block would start with several.
+fn divisor(value: u32) -> WsDivisor {
+    let shift = 31 + value.next_power_of_two().ilog2();
+    WsDivisor { value, multiplier: (1_u64 << shift).div_ceil(value.into()) as u32, shift }
 }
 
 impl fmt::Display for Plan {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let ([tokens, outputs, splits], resident) = (self.grid, self.resident_blocks);
-        write!(formatter, "{} on {tokens} x {outputs} x {splits} blocks, {resident} per SM", self.kernel())
+        let describe = |pass: &Pass| {
+            let schedule = &pass.schedule;
+            let prologue = if schedule.variant.gathers() { "" } else { "ws_prologue and " };
+            let cut = match (schedule.share, schedule.shares_items()) {
+                (1, false) => "whole",
+                (1, true) => "split along K",
+                _ => "in stream-K",
+            };
+            let (blocks, set) = (schedule.blocks(), 1 << schedule.set_shift);
+            format!("{prologue}{} on {blocks} blocks, with sets of {set} tiles {cut}", pass.kernel())
+        };
+        formatter.write_str(&self.passes.iter().map(describe).collect::<Vec<_>>().join("; then "))
     }
-}
-
-/// The cost of a whole pass along K, and its number of stages. Each segment starts with an empty pipeline.
-fn total_cost(segments: &[WsSegment], variant: Variant) -> (usize, usize) {
-    let each = segments.iter().map(|segment| variant.stages(segment));
-    each.fold((0, 0), |(cost, stages), (_, count, bytes)| (cost + LATENCY_BYTES + count * bytes, stages + count))
-}
-
-/// The number of splits along K that keeps the busiest SM busy for the least time.
-fn choose_splits(segments: &[WsSegment], variant: Variant, device: &DeviceSpec, blocks: usize, tokens: usize) -> usize {
-    let (cost, stages) = total_cost(segments, variant);
-    let most = (variant.most_split_blocks(device) / blocks.max(1)).min(stages).clamp(1, WS_MAX_SPLITS as usize);
-    let time = |&splits: &usize| {
-        let per_multiprocessor = (blocks * splits).div_ceil(device.multiprocessors) as u128;
-        let waves = per_multiprocessor.div_ceil(variant.resident_blocks(device) as u128);
-        // Partial sums stay in L2, which is about twice as fast. Each block writes its own, and one reads them all.
-        let partial = if splits > 1 { (tokens * BLOCK_OUTPUTS * 4 / 2) as u128 } else { 0 };
-        let joining = if splits > 1 { LATENCY_BYTES as u128 + splits as u128 * partial } else { 0 };
-        // While memory sets the pace, a busy SM can take a little of the bandwidth that an idle one leaves.
-        let busiest = per_multiprocessor * (cost / splits) as u128 * if variant.0 <= WS_FEW_TOKENS { 7 } else { 8 } / 8;
-        let streaming = busiest.max(blocks as u128 * cost as u128 / device.multiprocessors as u128);
-        streaming + per_multiprocessor * partial + waves * LATENCY_BYTES as u128 + joining
-    };
-    (1..=most).min_by_key(time).unwrap_or(1)
-}
-
-/// Cuts K between stages, into splits of about equal cost.
-fn split_evenly(segments: &[WsSegment], variant: Variant, splits: usize) -> [u32; WS_MAX_SPLITS as usize + 1] {
-    let (total, _) = total_cost(segments, variant);
-    let end = segments.last().map_or(0, |segment| segment.end_group);
-    let boundary = |split: usize| {
-        let mut left = total * split / splits;
-        for segment in segments {
-            let (groups, count, bytes) = variant.stages(segment);
-            let stages = (left.saturating_sub(LATENCY_BYTES) + bytes / 2) / bytes;
-            if stages < count {
-                return segment.first_group + stages as u32 * groups;
-            }
-            left = left.saturating_sub(LATENCY_BYTES + count * bytes);
-        }
-        end
-    };
-    std::array::from_fn(|split| if split < splits { boundary(split) } else { end })
 }
 
 #[cfg(test)]
@@ -231,48 +204,73 @@ mod tests {
 
     use super::*;
 
-    fn shape(n: u32, groups_by_width: [u32; 8]) -> WsLayer {
-        let mut layer = WsLayer { tiles: n.div_ceil(WS_TILE), out_features: n, ..WsLayer::default() };
-        for (width, groups) in (1..).zip(groups_by_width).filter(|&(_, groups)| groups > 0) {
-            let (first_group, end_group) = (layer.groups, layer.groups + groups);
-            layer.segments[layer.segment_count as usize] = WsSegment { width, first_group, end_group, first_byte: 0 };
-            (layer.segment_count, layer.groups) = (layer.segment_count + 1, end_group);
-        }
-        WsLayer { in_features: (layer.groups * WS_GROUP).max(1), ..layer }
+    fn part(codebook: Codebook, n: u32, steps: u32) -> Part {
+        let (tiles, in_features, tile_bytes) = (n.div_ceil(WS_TILE), steps * WS_STEP_COLUMNS, steps * WS_SLOT_BYTES);
+        let layer =
+            WsLayer { tiles, out_features: n, in_features, step_count: steps, tile_bytes, ..WsLayer::default() };
+        Part { codebook, layer }
+    }
+
+    fn divide(number: u32, by: WsDivisor) -> u32 {
+        ((u64::from(number) * u64::from(by.multiplier)) >> by.shift) as u32
     }
 
     #[test]
-    fn splits_cover_k_and_the_workspace_bound_holds() {
+    fn schedules_keep_their_limits_and_the_workspace_bound_holds() {
         let mut rng = rand_chacha::ChaCha8Rng::seed_from_u64(0);
-        for _ in 0..3000 {
-            let widths = [(); 8].map(|()| rng.random_range(0..1_u32 << 9) >> rng.random_range(0..14));
-            let layer = shape(rng.random_range(1..1_u32 << 17).div_ceil(1 << rng.random_range(0..12)), widths);
-            let device = DeviceSpec::new(rng.random_range(1..200), rng.random_range(100..229) << 10);
-            let tokens = rng.random_range(0..1_usize << 10) >> rng.random_range(0..10);
-            let plan = Plan::for_shape(&layer, Codebook::Int, &device, tokens).unwrap();
-            assert!(plan.split_groups.is_sorted() && plan.split_groups[0] == 0);
-            assert_eq!(plan.split_groups[plan.grid[2] as usize], layer.groups);
+        for _ in 0..2000 {
+            let (count, multiprocessors) = (rng.random_range(1..12), rng.random_range(1..300));
+            let mut size = |bits: u32| rng.random_range(1..=1_u32 << bits).div_ceil(1 << rng.random_range(0..bits));
+            let parts: Vec<_> = (0..count).map(|index| part(CODEBOOKS[index / 10], size(17), size(18))).collect();
+            let tokens = size(12) as usize;
+            let plan = Plan::new(&parts, multiprocessors, tokens).unwrap();
+            assert_eq!(
+                plan.passes.iter().flat_map(|pass| pass.parts.clone()).collect::<Vec<_>>(),
+                Vec::from_iter(0..count)
+            );
+            for pass in &plan.passes {
+                let call = pass.arguments(WsCall::default(), &parts, 256);
+                assert!(call.counter_count as usize <= multiprocessors, "{plan}");
+                for part in &call.parts[..call.part_count as usize] {
+                    let product = part.item_units.value.checked_mul(part.layer.step_count).unwrap();
+                    assert_eq!(divide(product, part.item_units), part.layer.step_count);
+                }
+            }
             for most in [tokens, tokens + 1, 2 * tokens] {
-                assert!(plan.workspace_bytes() <= Workspace::bound(&layer, &device, most).unwrap());
+                assert!(plan.workspace_bytes() <= workspace_bound(&parts, multiprocessors, most).unwrap());
+            }
+        }
+    }
+
+    const CODEBOOKS: [Codebook; 2] = crate::cuda::layout::CODEBOOKS;
+
+    #[test]
+    fn multipliers_divide_exactly() {
+        let mut rng = rand_chacha::ChaCha8Rng::seed_from_u64(1);
+        for _ in 0..10_000 {
+            let value = rng.random_range(1..1_u32 << 31).div_ceil(1 << rng.random_range(0..31));
+            let multiple = i32::MAX as u32 / value * value;
+            for number in [0, value - 1, value, multiple - 1, multiple, i32::MAX as u32] {
+                assert_eq!(divide(number, divisor(value)), number / value);
             }
         }
     }
 
     #[test]
-    fn small_n_still_fills_an_h100() {
-        for n in [1024, 4096, 6144, 14336] {
-            let layer = shape(n, [0, 2, 40, 170, 40, 4, 0, 0]);
-            let plan = Plan::for_shape(&layer, Codebook::Trellis, &DeviceSpec::new(132, 228 << 10), 1).unwrap();
-            let blocks: u32 = plan.grid.iter().product();
-            assert!(f64::from(blocks) / f64::from(blocks.next_multiple_of(132)) > 0.8, "N = {n}: {plan}");
+    fn a_large_layer_fills_any_gpu() {
+        for (multiprocessors, tokens) in [(46, 1), (82, 16), (108, 64), (132, 1), (148, 8), (170, 32)] {
+            let plan = Plan::new(&[part(Codebook::Trellis, 4096, 896)], multiprocessors, tokens).unwrap();
+            let blocks = plan.passes[0].schedule.blocks() as usize;
+            assert!(blocks * 100 > 85 * blocks.next_multiple_of(multiprocessors), "{multiprocessors} SMs: {plan}");
         }
     }
 
     #[test]
     fn more_than_two_billion_activations_do_not_wrap() {
-        let (layer, device) = (shape(8192, [0, 0, 0, 1848, 0, 0, 0, 0]), DeviceSpec::new(132, 228 << 10));
-        let plan = Plan::for_shape(&layer, Codebook::Int, &device, 200_000).unwrap();
-        assert_eq!((plan.grid, plan.workspace.token_info), ([3125, 32, 1], 2 * 200_000 * 29568));
-        assert!(Plan::for_shape(&layer, Codebook::Int, &device, 1 << 31).is_err());
+        let parts = [part(Codebook::Int, 8192, 924); 2];
+        let call = Plan::new(&parts, 132, 200_000).unwrap().passes[0].arguments(WsCall::default(), &parts, 256);
+        assert_eq!(call.parts[1].largest - call.parts[0].activations, 2 * 200_000 * 29568);
+        assert!(Plan::new(&parts, 132, 1 << 31).is_err());
+        assert!(Plan::new(&[part(Codebook::Int, 1 << 22, 1)], 132, 1 << 30).is_err());
     }
 }

@@ -2,11 +2,14 @@
 
 use std::ffi::c_void;
 
+use cudarc::driver::result;
+use cudarc::driver::sys::{CUfunction, CUstream};
+
 use super::CudaLayer;
 use super::abi::*;
-use super::driver::parameter;
-use super::kernels::launch;
-use super::plan::WORKSPACE_ALIGNMENT;
+use super::driver::{failure, parameter};
+use super::kernels::Launch;
+use super::plan::Pass;
 use crate::error::ensure;
 use crate::{Batch, FloatType, Result};
 
@@ -46,17 +49,31 @@ pub struct RawCall {
     bias: u64,
     workspace: u64,
     workspace_bytes: usize,
+    counters: u64,
+    overlap: bool,
 }
 
 impl RawCall {
     /// A call that reads `x` [M, K], writes `y` [M, N] and uses `workspace_bytes` of scratch at `workspace`.
     pub fn new(batch: Batch, x: DevicePointer, y: DevicePointer, workspace: u64, workspace_bytes: usize) -> Self {
-        Self { batch, x, y, bias: 0, workspace, workspace_bytes }
+        Self { batch, x, y, bias: 0, workspace, workspace_bytes, counters: 0, overlap: true }
     }
 
     /// Adds the N f32 values at this address to each token. Zero means no bias.
     pub fn bias(self, address: u64) -> Self {
         Self { bias: address, ..self }
+    }
+
+    /// Lends the call [`COUNTER_BYTES`](super::COUNTER_BYTES) of zeros, aligned to 4 bytes, which it leaves zero.
+    /// Calls can share them as they share a workspace. Without them, a call of few tokens starts with a memset.
+    pub fn counters(self, address: u64) -> Self {
+        Self { counters: address, ..self }
+    }
+
+    /// On sm_90 and later a call may start, and read its weights, before the kernel ahead of it on the stream has
+    /// ended. Turn that off if that kernel writes the weights. `WATERSIC_PDL=0` turns it off for the whole process.
+    pub fn overlap(self, overlap: bool) -> Self {
+        Self { overlap, ..self }
     }
 }
 
@@ -68,8 +85,8 @@ impl CudaLayer {
     /// # Safety
     ///
     /// The stream and all the memory must belong to the layer's context, be as large as the call says, and stay
-    /// valid until the work has run. Nothing else may touch `y` or the workspace, or write to `x` or the bias, while
-    /// it runs.
+    /// valid until the work has run. Nothing else may touch `y`, the workspace or the counters, or write to `x` or the
+    /// bias, while it runs.
     pub unsafe fn matmul_raw(&self, stream: *mut c_void, call: &RawCall) -> Result<()> {
         let strides = call.batch.resolve(self.out_features(), self.in_features())?;
         if strides.tokens == 0 {
@@ -80,37 +97,61 @@ impl CudaLayer {
         if call.bias != 0 {
             DevicePointer::new(call.bias, FloatType::F32).checked("the bias")?;
         }
-        let (given, needed) = (call.workspace_bytes, plan.workspace.bytes);
+        let (given, needed) = (call.workspace_bytes, plan.workspace_bytes());
         ensure!(call.workspace != 0, InvalidInput, "the workspace is a null pointer");
         ensure!(given >= needed, InvalidInput, "the workspace has {given} bytes, but this call needs {needed}");
-        let start = call.workspace.next_multiple_of(WORKSPACE_ALIGNMENT as u64);
-        let mut arguments = WsCall {
-            layer: self.shape,
+        let counters = call.counters;
+        ensure!(counters % 4 == 0, InvalidInput, "the counters are at {counters:#x}, which is not aligned to 4 bytes");
+
+        // The stride of a single token can be any number, and is never used.
+        let [x_size, y_size] = [call.x, call.y].map(|pointer| pointer.float_type.size() as u64);
+        let arguments = WsCall {
             x,
             y,
             bias: call.bias,
-            activations: start,
-            token_info: start + plan.workspace.token_info as u64,
-            partials: start + plan.workspace.partials as u64,
-            arrivals: start + plan.workspace.arrivals as u64,
-            x_stride: strides.x_stride as u64,
-            y_stride: strides.y_stride as u64,
+            x_row_bytes: (strides.x_stride as u64).wrapping_mul(x_size),
+            y_row_bytes: (strides.y_stride as u64).wrapping_mul(y_size),
+            x_size: x_size as u32,
+            y_size: y_size as u32,
             x_type,
             y_type,
-            tokens: strides.tokens as u32,
-            block_tokens: plan.variant.0,
-            arrival_count: plan.arrivals,
-            split_groups: plan.split_groups,
+            overlaps: u32::from(call.overlap && self.kernels.overlaps),
+            ..WsCall::default()
         };
-        let (kernels, stream, tokens) = (&self.kernels, stream.cast(), arguments.tokens);
-        let (matmul, shared_bytes) = (kernels.matmul(self.codebook, plan.variant), plan.variant.shared_bytes());
-        let parameters = &mut [parameter(&mut arguments)];
-        // SAFETY: both kernels take one `WsCall`, `enter` makes their context current, the workspace was checked
-        // against the plan, and the caller vouches for the pointers.
-        kernels.context.enter(|| unsafe {
-            launch(kernels.prologue(), [tokens, 1, 1], plan.prologue_threads, 0, stream, parameters)?;
-            launch(matmul, plan.grid, WS_BLOCK_THREADS, shared_bytes, stream, parameters)
+        self.context.enter(|| {
+            plan.passes.iter().try_for_each(|pass| {
+                let arguments = pass.arguments(arguments, &self.parts, call.workspace);
+                // SAFETY: the context is current, the workspace was checked against the plan, and the caller vouches
+                // for the pointers.
+                unsafe { self.enqueue_pass(stream.cast(), pass, arguments, counters) }
+            })
         })
+    }
+
+    /// # Safety
+    ///
+    /// The layer's context must be current, and the pointers as [`CudaLayer::matmul_raw`] asks.
+    unsafe fn enqueue_pass(&self, stream: CUstream, pass: &Pass, mut arguments: WsCall, counters: u64) -> Result<()> {
+        let (variant, matmul) = (pass.schedule.variant, self.kernels.of(pass.codebook)?.matmul(pass.schedule.variant));
+        if !variant.gathers() {
+            let padded_tokens = arguments.token_blocks.value * variant.0;
+            let prologue = Launch::new([padded_tokens, arguments.part_count], WS_PROLOGUE_THREADS);
+            let prologue = prologue.overlaps(arguments.overlaps != 0);
+            // SAFETY: the kernel takes one `WsCall`, and the caller vouches for the rest.
+            unsafe { prologue.enqueue(self.kernels.prologue, stream, &mut [parameter(&mut arguments)]) }?;
+        } else if counters != 0 {
+            arguments.counters = counters;
+        } else if arguments.counter_count > 0 {
+            // Only kernels overlap.
+            arguments.overlaps = 0;
+            // SAFETY: the plan keeps this much of the workspace for the counters.
+            unsafe { result::memset_d8_async(arguments.counters, 0, 4 * arguments.counter_count as usize, stream) }
+                .map_err(failure("clearing the workspace"))?;
+        }
+        let launch = Launch::new([pass.schedule.blocks(), 1], variant.threads());
+        let launch = launch.shared_bytes(WS_SHARED_BYTES).overlaps(arguments.overlaps != 0);
+        // SAFETY: as for the prologue.
+        unsafe { launch.enqueue(matmul, stream, &mut [parameter(&mut arguments)]) }
     }
 
     /// Enqueues the expansion of the layer to dense weights, [N, K] in row-major order.
@@ -119,12 +160,50 @@ impl CudaLayer {
     ///
     /// As for [`CudaLayer::matmul_raw`], with `dense` holding N · K values.
     pub unsafe fn dequantize_raw(&self, stream: *mut c_void, dense: DevicePointer) -> Result<()> {
-        let (dense, dense_type) = dense.checked("the dense matrix")?;
-        let mut arguments = WsExpand { layer: self.shape, dense, dense_type };
-        let grid = [self.shape.tiles, self.shape.in_features.div_ceil(WS_STRIP), 1];
-        let (function, parameters) = (self.kernels.dequantizer(self.codebook), &mut [parameter(&mut arguments)]);
-        // SAFETY: the kernel takes one `WsExpand`, `enter` makes its context current, and the caller vouches for
-        // the pointer.
-        self.kernels.context.enter(|| unsafe { launch(function, grid, WS_STRIP_THREADS, 0, stream.cast(), parameters) })
+        let row_bytes = (self.in_features() * dense.float_type.size()) as u64;
+        let (mut dense, dense_type) = dense.checked("the dense matrix")?;
+        for part in &self.parts {
+            let function = self.kernels.of(part.codebook)?.dequantize;
+            let arguments = WsExpand { layer: part.layer, dense, ids: 0, dense_type };
+            // SAFETY: the caller vouches for the stream, and for the rows of every part.
+            unsafe { self.expand(stream, function, part.layer.tiles, arguments) }?;
+            dense += u64::from(part.layer.out_features) * row_bytes;
+        }
+        Ok(())
+    }
+
+    /// Enqueues an embedding's lookup: for each of the `count` i64 values at `ids`, that row of the weights goes to
+    /// `rows`, which is [count, K]. An id that is no row gives zeros. A group of layers is refused.
+    ///
+    /// # Safety
+    ///
+    /// As for [`CudaLayer::matmul_raw`], with `ids` and `rows` as large as stated.
+    pub unsafe fn lookup_raw(&self, stream: *mut c_void, ids: u64, count: usize, rows: DevicePointer) -> Result<()> {
+        let (part, layers) = (&self.parts[0], self.parts.len());
+        ensure!(layers == 1, InvalidInput, "rows are looked up in one layer, not in a group of {layers}");
+        ensure!(count <= i32::MAX as usize, InvalidInput, "{count} ids is above the limit of {}", i32::MAX);
+        if count == 0 {
+            return Ok(());
+        }
+        ensure!(ids != 0 && ids % 8 == 0, InvalidInput, "the ids are at {ids:#x}, which is null or not aligned to 8");
+        let (dense, dense_type) = rows.checked("the rows")?;
+        let arguments = WsExpand { layer: part.layer, dense, ids, dense_type };
+        // SAFETY: the caller vouches for the stream and the pointers.
+        unsafe { self.expand(stream, self.kernels.of(part.codebook)?.lookup, count as u32, arguments) }
+    }
+
+    /// # Safety
+    ///
+    /// `function` must be one of this context's that takes a `WsExpand`, whose pointers must serve `blocks`.
+    unsafe fn expand(
+        &self,
+        stream: *mut c_void,
+        function: CUfunction,
+        blocks: u32,
+        mut arguments: WsExpand,
+    ) -> Result<()> {
+        let launch = Launch::new([blocks, arguments.layer.in_features.div_ceil(WS_STRIP)], WS_STRIP);
+        // SAFETY: `enter` makes the context current, and the caller vouches for the rest.
+        self.context.enter(|| unsafe { launch.enqueue(function, stream.cast(), &mut [parameter(&mut arguments)]) })
     }
 }

@@ -2,44 +2,41 @@
 
 use std::sync::Arc;
 
-use cudarc::driver::sys::CUfunction;
 use cudarc::driver::{CudaSlice, CudaStream, DevicePtr, DevicePtrMut};
 
-use super::abi::WS_BLOCK_THREADS;
+use super::abi::WS_READ_THREADS;
 use super::driver::{Context, failure, parameter};
-use super::kernels::{Kernels, launch};
+use super::kernels::{Kernels, Launch};
 use crate::Result;
 
 pub(crate) struct Reader {
+    context: Context,
     kernels: Arc<Kernels>,
-    function: CUfunction,
     stream: Arc<CudaStream>,
     checks: CudaSlice<u32>,
 }
 
 impl Reader {
-    const WARPS_PER_BLOCK: usize = WS_BLOCK_THREADS as usize / 32;
+    const WARPS_PER_BLOCK: usize = WS_READ_THREADS as usize / 32;
     const BLOCKS_PER_MULTIPROCESSOR: usize = 4;
 
     pub fn new(stream: &Arc<CudaStream>) -> Result<Self> {
-        let kernels = Kernels::get(Context::shared(stream.context())?)?;
-        let warps = kernels.device.multiprocessors * Self::BLOCKS_PER_MULTIPROCESSOR * Self::WARPS_PER_BLOCK;
+        let context = Context::shared(stream.context())?;
+        let kernels = Kernels::get(&context)?;
+        let warps = kernels.multiprocessors * Self::BLOCKS_PER_MULTIPROCESSOR * Self::WARPS_PER_BLOCK;
         let checks = stream.alloc_zeros(warps).map_err(failure("allocating"))?;
-        let function = kernels.context.enter(|| kernels.function("ws_read"))?;
-        Ok(Self { kernels, function, stream: Arc::clone(stream), checks })
+        Ok(Self { context, kernels, stream: Arc::clone(stream), checks })
     }
 
     /// Enqueues a read of the whole 16-byte words of `data`.
     pub fn read(&mut self, data: &CudaSlice<u8>) -> Result<()> {
-        let grid = [(self.checks.len() / Self::WARPS_PER_BLOCK) as u32, 1, 1];
+        let launch = Launch::new([(self.checks.len() / Self::WARPS_PER_BLOCK) as u32, 1], WS_READ_THREADS);
         let (mut source, _reading) = data.device_ptr(&self.stream);
         let (mut checks, _writing) = self.checks.device_ptr_mut(&self.stream);
         let mut count = data.len() as u64 / 16;
         let parameters = &mut [parameter(&mut source), parameter(&mut count), parameter(&mut checks)];
         // SAFETY: these are the parameters of `ws_read`. Allocations are aligned, `checks` has a word for each
         // warp, and cudarc frees both buffers in stream order.
-        self.kernels
-            .context
-            .enter(|| unsafe { launch(self.function, grid, WS_BLOCK_THREADS, 0, self.stream.cu_stream(), parameters) })
+        self.context.enter(|| unsafe { launch.enqueue(self.kernels.read, self.stream.cu_stream(), parameters) })
     }
 }

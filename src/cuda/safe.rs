@@ -1,10 +1,28 @@
 //! Calls on cudarc's buffers and streams.
 
-use cudarc::driver::{CudaStream, CudaView, DevicePtr, DevicePtrMut, DeviceSlice};
+use std::sync::Arc;
 
-use super::{CudaLayer, DevicePointer, RawCall};
+use cudarc::driver::{CudaSlice, CudaStream, CudaView, DevicePtr, DevicePtrMut, DeviceSlice};
+
+use super::driver::failure;
+use super::{COUNTER_BYTES, CudaLayer, DevicePointer, RawCall};
 use crate::error::ensure;
 use crate::{Batch, Element, Result};
+
+/// Scratch memory that every call leaves ready for the next, so that [`CudaLayer::matmul_in`] need not clear it.
+#[derive(Debug)]
+pub struct Workspace {
+    counters: CudaSlice<u8>,
+    scratch: CudaSlice<u8>,
+}
+
+impl Workspace {
+    /// For calls on `stream`, of any layers whose [`CudaLayer::workspace_bytes`] is at most `bytes`.
+    pub fn new(stream: &Arc<CudaStream>, bytes: usize) -> Result<Self> {
+        let allocate = |bytes: usize| stream.alloc_zeros(bytes.max(1)).map_err(failure("allocating a workspace"));
+        Ok(Self { counters: allocate(COUNTER_BYTES)?, scratch: allocate(bytes)? })
+    }
+}
 
 impl CudaLayer {
     /// Enqueues `y = x · Wᵀ + bias`, where `x` is [M, K] and `y` is [M, N], both row-major. M follows from the
@@ -34,6 +52,31 @@ impl CudaLayer {
         y: &mut impl DevicePtrMut<Y>,
         workspace: &mut impl DevicePtrMut<u8>,
     ) -> Result<()> {
+        self.enqueue(stream, batch, x, bias, y, (workspace, None))
+    }
+
+    /// As [`CudaLayer::matmul_batch`], and the fastest way: up to 16 tokens take one launch and nothing else.
+    pub fn matmul_in<X: Element, Y: Element>(
+        &self,
+        stream: &CudaStream,
+        batch: Batch,
+        x: &impl DevicePtr<X>,
+        bias: Option<&CudaView<'_, f32>>,
+        y: &mut impl DevicePtrMut<Y>,
+        workspace: &mut Workspace,
+    ) -> Result<()> {
+        self.enqueue(stream, batch, x, bias, y, (&mut workspace.scratch, Some(&mut workspace.counters)))
+    }
+
+    fn enqueue<X: Element, Y: Element>(
+        &self,
+        stream: &CudaStream,
+        batch: Batch,
+        x: &impl DevicePtr<X>,
+        bias: Option<&CudaView<'_, f32>>,
+        y: &mut impl DevicePtrMut<Y>,
+        (workspace, counters): (&mut impl DevicePtrMut<u8>, Option<&mut CudaSlice<u8>>),
+    ) -> Result<()> {
         let strides = batch.resolve(self.out_features(), self.in_features())?;
         strides.ensure_fits(x.len(), bias.map(CudaView::len), y.len())?;
         let owners: [(&str, &CudaStream); 4] =
@@ -41,16 +84,19 @@ impl CudaLayer {
         self.ensure_same_context(owners.into_iter().chain(bias.map(|bias| ("the bias", &**bias.stream()))))?;
 
         let workspace_bytes = workspace.len();
-        self.kernels.context.enter(|| {
+        self.context.enter(|| {
             let (x, _reading) = x.device_ptr(stream);
             let bias = bias.map(|bias| bias.device_ptr(stream));
             let (y, _writing) = y.device_ptr_mut(stream);
             let (workspace, _scratching) = workspace.device_ptr_mut(stream);
+            let counters = counters.map(|counters| counters.device_ptr_mut(stream));
             let (x, y) = (DevicePointer::new(x, X::TYPE), DevicePointer::new(y, Y::TYPE));
-            let call =
-                RawCall::new(batch, x, y, workspace, workspace_bytes).bias(bias.as_ref().map_or(0, |bias| bias.0));
+            let call = RawCall::new(batch, x, y, workspace, workspace_bytes)
+                .bias(bias.as_ref().map_or(0, |bias| bias.0))
+                .counters(counters.as_ref().map_or(0, |counters| counters.0));
             // SAFETY: the sizes and contexts were checked above. cudarc's guards order the buffers' other uses and
-            // their release after this work, and dropping the layer waits for it.
+            // their release after this work, and freeing the layer's memory waits for it. Only calls touch the
+            // counters, which were made zero.
             unsafe { self.matmul_raw(stream.cu_stream().cast(), &call) }
         })
     }
@@ -61,7 +107,7 @@ impl CudaLayer {
         let (n, k, len) = (self.out_features(), self.in_features(), dense.len());
         ensure!(len == n * k, InvalidInput, "the dense matrix has {len} values, but the layer is {n} x {k}");
         self.ensure_same_context([("the stream", stream), ("the dense matrix", &**dense.stream())])?;
-        self.kernels.context.enter(|| {
+        self.context.enter(|| {
             let (dense, _writing) = dense.device_ptr_mut(stream);
             // SAFETY: as in `matmul_batch`.
             unsafe { self.dequantize_raw(stream.cu_stream().cast(), DevicePointer::new(dense, T::TYPE)) }
@@ -71,7 +117,7 @@ impl CudaLayer {
     fn ensure_same_context<'a>(&self, owners: impl IntoIterator<Item = (&'a str, &'a CudaStream)>) -> Result<()> {
         for (name, stream) in owners {
             let (context, gpu) = (stream.context().cu_ctx(), stream.context().ordinal());
-            let same = context == self.kernels.context.handle();
+            let same = context == self.context.handle();
             ensure!(same, InvalidInput, "{name} belongs to another context, on GPU {gpu}, than the layer does");
         }
         Ok(())

@@ -215,6 +215,42 @@ static void the_gpu_multiplies_every_pair_of_types_in_a_graph(void) {
     watersic_cuda_layer_free(gpu);
 }
 
+// The layer twice over, in memory that the library allocates and then in the caller's.
+static void a_group_puts_its_outputs_side_by_side(void) {
+    static const char zeros[WATERSIC_CUDA_COUNTER_BYTES];
+    static float x[COUNT], y[2 * COUNT], second[COUNT];
+    const WatersicLayer *layers[] = {layer, layer};
+    WatersicCudaLayer *gpu;
+    size_t bytes, workspace_bytes;
+    OK(watersic_cuda_group_bytes(layers, 2, &bytes));
+    void *stream = device_start(), *own = device_allocate(bytes, NULL);
+    FAILS(watersic_cuda_group_new(layers, 2, own, bytes - 1, &gpu), INVALID_INPUT, "the layer needs");
+    FAILS(watersic_cuda_group_new(layers, 0, NULL, 0, &gpu), INVALID_INPUT, "at least one layer");
+
+    fill(x, WATERSIC_F32);
+    memcpy(y, bias, n * sizeof(float)), memcpy(y + n, bias, n * sizeof(float));
+    void *input = device_allocate(sizeof x, x), *added = device_allocate(sizeof y, y);
+    void *counters = device_allocate(sizeof zeros, zeros);
+    for (uint32_t flags = 0; flags < 2; flags++) {
+        OK(watersic_cuda_group_new(layers, 2, flags ? own : NULL, bytes, &gpu));
+        OK(watersic_cuda_workspace_bytes(gpu, TOKENS, &workspace_bytes));
+        void *workspace = device_allocate(workspace_bytes, NULL), *output = device_allocate(sizeof y, NULL);
+        WatersicCall call = call_of(input, WATERSIC_F32, output, WATERSIC_F32, added);
+        call.y_stride = 2 * n;
+        FAILS(watersic_cuda_matmul_with(gpu, &call, workspace, workspace_bytes, counters, 2, stream), UNSUPPORTED, "flags");
+        OK(watersic_cuda_matmul_with(gpu, &call, workspace, workspace_bytes, counters, flags, stream));
+        device_read(y, output, sizeof y, stream);
+        for (size_t part = 0; part < 2; part++) {
+            memset(second, GAP, sizeof second);
+            for (size_t token = 0; token < TOKENS; token++) {
+                memcpy(second + token * ROW, y + (2 * token + part) * n, n * sizeof(float));
+            }
+            expect_product(x, WATERSIC_F32, second, WATERSIC_F32, 0, k);
+        }
+        watersic_cuda_layer_free(gpu);
+    }
+}
+
 static void a_build_without_cuda_says_so(void) {
     WatersicCudaLayer *gpu;
     size_t bytes;
@@ -222,6 +258,8 @@ static void a_build_without_cuda_says_so(void) {
     FAILS(watersic_cuda_workspace_bytes(gpu, 1, &bytes), UNSUPPORTED, "built without CUDA");
     FAILS(watersic_cuda_matmul(gpu, NULL, NULL, 0, NULL), UNSUPPORTED, "built without CUDA");
     FAILS(watersic_cuda_dequantize(gpu, NULL, WATERSIC_F32, NULL), UNSUPPORTED, "built without CUDA");
+    FAILS(watersic_cuda_group_new(NULL, 0, NULL, 0, &gpu), UNSUPPORTED, "built without CUDA");
+    FAILS(watersic_cuda_group_bytes(NULL, 0, &bytes), UNSUPPORTED, "built without CUDA");
     EXPECT(gpu == NULL && watersic_cuda_layer_resident_bytes(gpu) == 0);
     watersic_cuda_layer_free(gpu);
 }
@@ -236,7 +274,7 @@ int main(int argc, char **argv) {
     RUN(the_cpu_multiplies_every_pair_of_types);
     RUN(a_row_parallel_shard_reads_its_own_inputs);
     RUN(wrong_calls_are_named);
-    if (!strcmp(argv[2], "cuda")) RUN(the_gpu_multiplies_every_pair_of_types_in_a_graph);
+    if (!strcmp(argv[2], "cuda")) RUN(the_gpu_multiplies_every_pair_of_types_in_a_graph), RUN(a_group_puts_its_outputs_side_by_side);
     else RUN(a_build_without_cuda_says_so);
     watersic_layer_free(layer);
     return EXIT_SUCCESS;

@@ -2,17 +2,18 @@
 
 use std::collections::BTreeSet;
 
-use cudarc::driver::DeviceRepr;
+use cudarc::driver::{DevicePtr, DevicePtrMut, DeviceRepr};
+use watersic::cuda::DevicePointer;
 use watersic::half::{bf16, f16};
-use watersic::{Batch, Codebook, Element, PackedLayer};
+use watersic::{Batch, Codebook, Element, FloatType, PackedLayer};
 
 use crate::common::*;
 use crate::rig::Rig;
 use crate::simulator;
 
-const TOLERANCE: f64 = 1e-3;
+pub const TOLERANCE: f64 = 1e-3;
 /// One for each variant.
-const VARIANT_TOKENS: [usize; 4] = [1, 11, 32, 70];
+const VARIANT_TOKENS: [usize; 4] = [1, 11, 32, 50];
 
 /// Checks calls with each of these numbers of tokens, taken from the start of `x`.
 #[track_caller]
@@ -30,7 +31,7 @@ pub fn every_variant_at_every_width() {
     let (mut launched, mut alive) = (BTreeSet::new(), Vec::new());
     for codebook in CODEBOOKS {
         for width in 1..=8 {
-            let rig = check(&random_layer(1, codebook, 130, 1100, &[width]), &gaussian(2, 70 * 1100), &VARIANT_TOKENS);
+            let rig = check(&random_layer(1, codebook, 130, 1100, &[width]), &gaussian(2, 50 * 1100), &VARIANT_TOKENS);
             launched.extend(VARIANT_TOKENS.map(|m| rig.layer.plan(m).unwrap().kernel()));
             alive.push(rig);
         }
@@ -38,24 +39,14 @@ pub fn every_variant_at_every_width() {
     assert_eq!(launched.len(), 8, "{launched:?}");
 }
 
-/// With K this long, even the most splits leave each block more stages than its ring holds.
-pub fn pipelines_wrap_around() {
-    for codebook in CODEBOOKS {
-        for width in 1..=8 {
-            let k = 32 * 16 * 2 * [8, 8, 4, 4, 2, 2, 2, 2][usize::from(width) - 1] * 9 + 7;
-            check(&random_layer(1, codebook, 40, k, &[width]), &gaussian(2, 33 * k), &[1, 9, 17, 33]);
-        }
-    }
-}
-
 pub fn mixed_widths_at_every_tail() {
     let (mut splits, mut alive) = (BTreeSet::new(), Vec::new());
     for codebook in CODEBOOKS {
-        let counts = [1, 2, 7, 8, 9, 16, 17, 31, 33, 63, 64, 65, 129, 256];
+        let counts = [1, 2, 3, 5, 7, 8, 9, 16, 17, 31, 33, 63, 64, 65, 129, 256];
         alive.push(check(&random_layer(3, codebook, 300, 576, &EVERY_WIDTH), &gaussian(4, 256 * 576), &counts));
         for (n, k) in [(63, 1), (65, 63), (64, 65), (257, 17), (576, 576), (10944, 20), (20, 10944)] {
             let rig = check(&random_layer(5, codebook, n, k, &EVERY_WIDTH[1..]), &gaussian(6, 9 * k), &[1, 9]);
-            splits.insert(rig.layer.plan(1).unwrap().grid()[2]);
+            splits.insert(rig.layer.plan(1).unwrap().sharers());
         }
     }
     assert!(splits.contains(&1) && splits.last() > Some(&8), "{splits:?}");
@@ -88,15 +79,15 @@ pub fn slices_and_layers_without_codes() {
 pub fn extreme_activations() {
     const K: usize = 14336;
     for codebook in CODEBOOKS {
-        let mut x = gaussian(14, 8 * K);
+        let mut x = gaussian(14, 17 * K);
         for (token, scale) in x.chunks_mut(K).zip([6e4, 1e-6, 1e30, 1e-25]) {
             token.iter_mut().for_each(|value| *value *= scale);
         }
         x[4 * K..5 * K].fill(6e4);
         x[5 * K + 77] = 3e4;
         x[6 * K..7 * K].iter_mut().for_each(|value| *value = value.abs());
-        x[7 * K..].fill(0.0);
-        check(&random_layer(15, codebook, 128, K, &EVERY_WIDTH[1..]), &x, &[8]);
+        x[7 * K..8 * K].fill(0.0);
+        check(&random_layer(15, codebook, 128, K, &EVERY_WIDTH[1..]), &x, &[8, 17]);
     }
 }
 
@@ -112,10 +103,10 @@ pub fn partial_sums_past_the_range_of_f16() {
 }
 
 pub fn a_nan_spoils_only_its_own_token() {
-    for codebook in CODEBOOKS {
+    for (codebook, tokens) in CODEBOOKS.into_iter().flat_map(|codebook| [3, 12, 20].map(|tokens| (codebook, tokens))) {
         let layer = random_layer(17, codebook, 96, 200, &EVERY_WIDTH);
         let uncoded = layer.channel_widths().iter().position(|&width| width == 0).unwrap();
-        let (rig, clean) = (Rig::new(&layer), gaussian(18, 12 * 200));
+        let (rig, clean) = (Rig::new(&layer), gaussian(18, tokens * 200));
         let expected = rig.product::<f32, f32>(&clean, None);
         for (channel, value) in [(0, f32::NAN), (199, f32::INFINITY), (uncoded, f32::NAN)] {
             let mut x = clean.clone();
@@ -160,10 +151,10 @@ pub fn rows_more_than_two_billion_elements_apart() {
 }
 
 pub fn identical_calls_give_identical_bits() {
-    let (rig, x) = (Rig::new(&random_layer(21, Codebook::Int, 300, 2000, &[3, 4, 5])), gaussian(22, 3 * 2000));
-    assert!(rig.layer.plan(3).unwrap().grid()[2] > 2);
+    let (rig, x) = (Rig::new(&random_layer(21, Codebook::Int, 130, 4000, &[3, 4, 5])), gaussian(22, 3 * 4000));
+    assert!(rig.layer.plan(3).unwrap().sharers() > 2);
     let expected = rig.product::<f32, f32>(&x, None);
-    let (x, mut y, mut workspace) = (rig.stream.clone_htod(&x).unwrap(), rig.unwritten::<f32>(900), rig.workspace(3));
+    let (x, mut y, mut workspace) = (rig.stream.clone_htod(&x).unwrap(), rig.unwritten::<f32>(390), rig.workspace(3));
     for seed in 0..100 {
         simulator::shuffle(seed);
         rig.layer.matmul(&rig.stream, &x, None, &mut y, &mut workspace).unwrap();
@@ -187,5 +178,23 @@ pub fn dequantize_matches_the_reference() {
             run::<f16>(&rig, &expected, 2_f64.powi(-11));
             run::<bf16>(&rig, &expected, 2_f64.powi(-8));
         }
+    }
+}
+
+pub fn a_lookup_gives_rows_and_zeros_for_other_ids() {
+    for codebook in CODEBOOKS {
+        let layer = random_layer(27, codebook, 300, 200, &EVERY_WIDTH).slice_outputs(10..290).unwrap();
+        let (rig, weights) = (Rig::new(&layer), spec::decode(layer.as_bytes()));
+        let ids = rig.stream.clone_htod(&[279_i64, 0, 53, 54, 54, 280, -1, 1 << 32]).unwrap();
+        let mut rows = rig.unwritten::<f32>(8 * 200);
+        let target = DevicePointer::new(rows.device_ptr_mut(&rig.stream).0, FloatType::F32);
+        // SAFETY: both buffers hold eight rows, and outlive the download.
+        unsafe { rig.layer.lookup_raw(rig.stream.cu_stream().cast(), ids.device_ptr(&rig.stream).0, 8, target) }
+            .unwrap();
+        let expected: Vec<f64> =
+            [279, 0, 53, 54, 54].iter().flat_map(|id| &weights[id * 200..][..200]).copied().collect();
+        let rows = rig.download(&rows);
+        assert_tokens_close(&rows[..1000], &expected, 200, 1e-6, "rows");
+        assert_eq!(rows[1000..], [0.0; 600]);
     }
 }

@@ -7,6 +7,7 @@ mod common;
 mod host;
 mod kernels;
 mod rig;
+mod schedules;
 mod simulator;
 
 use libtest_mimic::{Arguments, Trial};
@@ -21,6 +22,8 @@ macro_rules! trials {
 }
 
 fn main() {
+    // SAFETY: no other thread has started.
+    unsafe { std::env::set_var("GPU_SIM_DEVICES", simulator::DEVICES) };
     let gpus = (0..2).take_while(|&ordinal| watersic::cuda::context(ordinal).is_ok()).count();
     // A stand-in that does not start is a failure, not a reason to skip.
     let (simulated, has_gpu) = (simulator::is_present(), simulator::is_present() || gpus > 0);
@@ -32,7 +35,6 @@ fn main() {
     let trials = [
         trials![has_gpu =>
             kernels::every_variant_at_every_width,
-            kernels::pipelines_wrap_around,
             kernels::mixed_widths_at_every_tail,
             kernels::every_type_with_bias,
             kernels::slices_and_layers_without_codes,
@@ -43,6 +45,10 @@ fn main() {
             kernels::rows_more_than_two_billion_elements_apart,
             kernels::identical_calls_give_identical_bits,
             kernels::dequantize_matches_the_reference,
+            kernels::a_lookup_gives_rows_and_zeros_for_other_ids,
+            schedules::a_group_is_its_layers_side_by_side,
+            schedules::long_and_mixed_groups_take_several_passes,
+            host::overlapping_calls_wait_for_each_other,
             host::a_graph_replays_with_new_activations,
             host::threads_and_streams_share_a_layer,
             host::dropping_a_layer_keeps_the_threads_context,
@@ -51,14 +57,20 @@ fn main() {
         ],
         trials![gpus > 1 => host::each_device_keeps_to_its_own_context],
         trials![simulated =>
-            host::a_call_is_two_launches_on_the_callers_stream,
+            schedules::every_cut_with_every_variant,
+            schedules::truncation_does_not_build_up,
+            host::a_call_is_only_its_launches_on_the_callers_stream,
+            host::overlap_can_be_turned_off,
+            host::a_capture_survives_the_drop_of_a_layer,
+            host::layers_share_the_drivers_pages,
+            host::a_toolkits_stub_does_not_hide_the_driver,
             host::unsuitable_drivers_and_gpus_are_explained,
         ],
         trials![(simulated || gpus == 0) => host::a_missing_driver_is_explained],
     ];
     let mut arguments = Arguments::from_args();
     if !simulated {
-        // On a real driver, dropping a layer in one test would spoil another's graph capture.
+        // On a real driver, uploading a layer in one test would spoil another's graph capture.
         arguments.test_threads = Some(1);
     }
     libtest_mimic::run(&arguments, trials.into_iter().flatten().collect()).exit();

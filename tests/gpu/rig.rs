@@ -2,25 +2,43 @@
 
 use std::sync::Arc;
 
-use cudarc::driver::{CudaSlice, CudaStream, DeviceRepr};
-use watersic::cuda::{self, CudaLayer};
+use cudarc::driver::{CudaSlice, CudaStream, DevicePtr, DeviceRepr};
+use watersic::cuda::{self, CudaLayer, Layout};
 use watersic::{Element, PackedLayer};
 
 pub struct Rig {
     pub layer: CudaLayer,
     pub stream: Arc<CudaStream>,
+    /// The weights, if the layer borrows them.
+    _image: Option<CudaSlice<u8>>,
+}
+
+pub fn stream_on(ordinal: usize) -> Arc<CudaStream> {
+    let context = cuda::context(ordinal).unwrap();
+    // SAFETY: each buffer of a test is used on one stream.
+    unsafe { context.disable_event_tracking() };
+    context.new_stream().unwrap()
 }
 
 impl Rig {
     pub fn new(layer: &PackedLayer) -> Self {
-        Self::on(0, layer)
+        Self::borrowing(0, &[layer])
     }
 
-    pub fn on(ordinal: usize, layer: &PackedLayer) -> Self {
-        let context = cuda::context(ordinal).unwrap();
-        // SAFETY: each buffer of a rig is used on one stream.
-        unsafe { context.disable_event_tracking() };
-        Self { layer: CudaLayer::new(layer, &context).unwrap(), stream: context.new_stream().unwrap() }
+    /// The weights get an allocation of just their size, so that the simulator catches any overrun.
+    pub fn borrowing(ordinal: usize, layers: &[&PackedLayer]) -> Self {
+        let (stream, (layout, image)) = (stream_on(ordinal), cuda::repack(layers).unwrap());
+        let (layout, image) = (Layout::from_words(&layout.to_words()).unwrap(), stream.clone_htod(&image).unwrap());
+        stream.synchronize().unwrap();
+        // SAFETY: the stream has made its context current, and the rig keeps that and the image alive.
+        let layer = unsafe { CudaLayer::borrowing(&layout, image.device_ptr(&stream).0, image.len()) }.unwrap();
+        Self { layer, stream, _image: Some(image) }
+    }
+
+    /// In memory that the library allocates.
+    pub fn owning(ordinal: usize, layers: &[&PackedLayer]) -> Self {
+        let stream = stream_on(ordinal);
+        Self { layer: CudaLayer::group(layers, stream.context()).unwrap(), stream, _image: None }
     }
 
     /// Memory that nothing has written, so that the simulator catches any use of it.

@@ -4,9 +4,9 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail};
 use serde_json::json;
-use watersic::PackedLayer;
 use watersic::cpu::CpuLayer;
 use watersic::format::{FileWriter, PackedFile, Tensor, TensorFile};
+use watersic::{Batch, PackedLayer};
 
 use crate::args::{Dtype, ensure_writable};
 use crate::device::{Device, DeviceArgs};
@@ -16,9 +16,10 @@ use crate::output::Output;
 pub struct Args {
     /// A packed file
     packed: PathBuf,
-    /// The layer's name. Its NAME.bias is added if the file has one
-    #[arg(long)]
-    layer: String,
+    /// The layer's name. Its NAME.bias is added if the file has one. Repeat it for layers that share the input: their
+    /// outputs are side by side
+    #[arg(long, required = true)]
+    layer: Vec<String>,
     /// A safetensors file with the activations `x`, [M, K]
     #[arg(long)]
     input: PathBuf,
@@ -34,17 +35,19 @@ pub struct Args {
 
 pub fn run(args: &Args, output: Output) -> Result<()> {
     let file = PackedFile::open(&args.packed)?;
-    let layer = file.layer(&args.layer)?;
-    let bias = file.bias(&args.layer)?;
+    let layers = args.layer.iter().map(|name| file.layer(name)).collect::<Result<Vec<_>, _>>()?;
+    let bias = joined_bias(&file, &args.layer, &layers)?;
     ensure_writable(&args.output, &[&args.packed, &args.input])?;
 
     let x = TensorFile::open(&args.input)?.tensor("x")?;
-    let (n, k) = (layer.out_features(), layer.in_features());
-    let Some((_, leading)) = x.shape().split_last().filter(|&(&last, _)| last == k) else {
-        bail!("`x` has shape {:?}, but layer `{}` of [{n}, {k}] needs [tokens, {k}]", x.shape(), args.layer);
-    };
-    let (y, kernel) = multiply(&args.device, &layer, &x.to_f32().context("`x`")?, bias.as_deref())?;
-    let shape = [leading, &[n]].concat();
+    for (name, layer) in args.layer.iter().zip(&layers) {
+        let (n, k) = (layer.out_features(), layer.in_features());
+        if x.shape().last() != Some(&k) {
+            bail!("`x` has shape {:?}, but layer `{name}` of [{n}, {k}] needs [tokens, {k}]", x.shape());
+        }
+    }
+    let (y, kernel) = multiply(&args.device, &layers, &x.to_f32().context("`x`")?, bias.as_deref())?;
+    let shape = [&x.shape()[..x.shape().len() - 1], &[outputs_of(&layers)]].concat();
     let mut writer = FileWriter::new();
     writer.add_tensor("y", Tensor::rounded(&shape, &y, args.dtype.into())?)?;
     writer.save_plain(&args.output)?;
@@ -53,35 +56,73 @@ pub fn run(args: &Args, output: Output) -> Result<()> {
     })
 }
 
+fn outputs_of(layers: &[PackedLayer]) -> usize {
+    layers.iter().map(PackedLayer::out_features).sum()
+}
+
+/// The layers' biases side by side, with zeros for a layer that has none.
+fn joined_bias(file: &PackedFile, names: &[String], layers: &[PackedLayer]) -> Result<Option<Vec<f32>>> {
+    let biases = names.iter().map(|name| file.bias(name)).collect::<Result<Vec<_>, _>>()?;
+    if biases.iter().all(Option::is_none) {
+        return Ok(None);
+    }
+    let or_zeros = |(bias, layer): (Option<_>, &PackedLayer)| bias.unwrap_or_else(|| vec![0.0; layer.out_features()]);
+    Ok(Some(biases.into_iter().zip(layers).flat_map(or_zeros).collect()))
+}
+
 /// The product, and the name of the kernel that made it.
-fn multiply(device: &DeviceArgs, layer: &PackedLayer, x: &[f32], bias: Option<&[f32]>) -> Result<(Vec<f32>, String)> {
-    let mut y = Vec::new();
-    let outputs = x.len() / layer.in_features() * layer.out_features();
+fn multiply(
+    device: &DeviceArgs,
+    layers: &[PackedLayer],
+    x: &[f32],
+    bias: Option<&[f32]>,
+) -> Result<(Vec<f32>, String)> {
+    let (mut y, tokens) = (Vec::new(), x.len() / layers[0].in_features());
+    let outputs = tokens * outputs_of(layers);
     if y.try_reserve_exact(outputs).is_err() {
         bail!("`y` needs {:.2} GB of memory, which the system refused", 4e-9 * outputs as f64);
     }
     y.resize(outputs, 0.0);
-    match device.device()? {
-        Device::Cpu => {
-            let layer =
-                device.kernel.map_or_else(|| CpuLayer::new(layer), |kernel| CpuLayer::with_kernel(layer, kernel))?;
-            layer.matmul(x, bias, &mut y)?;
-            Ok((y, layer.kernel().to_string()))
-        }
-        Device::Cuda(ordinal) => on_gpu(ordinal, layer, x, bias, &mut y).map(|kernel| (y, kernel)),
+    let kernel = match device.device()? {
+        Device::Cpu => on_cpu(device, layers, x, bias, &mut y)?,
+        Device::Cuda(ordinal) => on_gpu(ordinal, layers, x, bias, &mut y)?,
+    };
+    Ok((y, kernel))
+}
+
+fn on_cpu(
+    device: &DeviceArgs,
+    layers: &[PackedLayer],
+    x: &[f32],
+    bias: Option<&[f32]>,
+    y: &mut [f32],
+) -> Result<String> {
+    let batch = Batch::new(x.len() / layers[0].in_features()).y_stride(outputs_of(layers));
+    let (mut first, mut kernel) = (0, String::new());
+    for layer in layers {
+        let layer =
+            device.kernel.map_or_else(|| CpuLayer::new(layer), |kernel| CpuLayer::with_kernel(layer, kernel))?;
+        let bias = bias.map(|bias| &bias[first..first + layer.out_features()]);
+        layer.matmul_batch(batch, x, bias, y.get_mut(first..).unwrap_or_default())?;
+        (first, kernel) = (first + layer.out_features(), layer.kernel().to_string());
     }
+    Ok(kernel)
 }
 
 #[cfg(feature = "cuda")]
-fn on_gpu(ordinal: usize, layer: &PackedLayer, x: &[f32], bias: Option<&[f32]>, y: &mut [f32]) -> Result<String> {
-    let context = watersic::cuda::context(ordinal)?;
-    let (layer, stream) = (watersic::cuda::CudaLayer::new(layer, &context)?, context.default_stream());
-    let plan = layer.plan(x.len() / layer.in_features())?;
-    if !x.is_empty() {
+fn on_gpu(ordinal: usize, layers: &[PackedLayer], x: &[f32], bias: Option<&[f32]>, y: &mut [f32]) -> Result<String> {
+    use watersic::cuda::{self, CudaLayer, Workspace};
+
+    let context = cuda::context(ordinal)?;
+    let (group, stream) = (CudaLayer::group(&Vec::from_iter(layers), &context)?, context.default_stream());
+    let tokens = x.len() / group.in_features();
+    let plan = group.plan(tokens)?;
+    if tokens > 0 {
         let (x, bias) = (stream.clone_htod(x)?, bias.map(|bias| stream.clone_htod(bias)).transpose()?);
-        let (mut product, mut workspace) =
-            (stream.alloc_zeros::<f32>(y.len())?, stream.alloc_zeros(plan.workspace_bytes())?);
-        layer.matmul(&stream, &x, bias.as_ref().map(|bias| bias.as_view()).as_ref(), &mut product, &mut workspace)?;
+        let bias = bias.as_ref().map(|bias| bias.as_view());
+        let mut product = stream.alloc_zeros::<f32>(y.len())?;
+        let mut workspace = Workspace::new(&stream, plan.workspace_bytes())?;
+        group.matmul_in(&stream, Batch::new(tokens), &x, bias.as_ref(), &mut product, &mut workspace)?;
         stream.memcpy_dtoh(&product, y)?;
         stream.synchronize()?;
     }
@@ -89,6 +130,6 @@ fn on_gpu(ordinal: usize, layer: &PackedLayer, x: &[f32], bias: Option<&[f32]>, 
 }
 
 #[cfg(not(feature = "cuda"))]
-fn on_gpu(_: usize, _: &PackedLayer, _: &[f32], _: Option<&[f32]>, _: &mut [f32]) -> Result<String> {
+fn on_gpu(_: usize, _: &[PackedLayer], _: &[f32], _: Option<&[f32]>, _: &mut [f32]) -> Result<String> {
     bail!(crate::device::NO_GPU_BACKEND)
 }

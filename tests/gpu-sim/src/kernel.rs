@@ -86,6 +86,8 @@ pub enum Op {
         pending: u32,
     },
     DeviceFence,
+    /// Waits for the kernels that this launch overlaps.
+    GridWait,
     WarpBarrier {
         members: Reg,
     },

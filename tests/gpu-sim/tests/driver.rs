@@ -174,3 +174,19 @@ fn a_forked_capture_must_be_joined() {
         assert_eq!(download(word, 1), [0]);
     }
 }
+
+#[test]
+fn a_relaxed_thread_may_free_during_a_capture_but_not_synchronise() {
+    const RELAXED: u32 = 2;
+    context(0);
+    let (stream, word, mut mode) = (stream(), allocate(4), RELAXED);
+    ok(cuThreadExchangeStreamCaptureMode(Some(&mut mode)));
+    ok(cuStreamBeginCapture_v2(stream, THREAD_LOCAL));
+    ok(cuMemFree_v2(word));
+    assert!(end_capture(stream).is_ok());
+    ok(cuStreamBeginCapture_v2(stream, THREAD_LOCAL));
+    assert_eq!(cuCtxSynchronize(), CaptureUnsupported);
+    assert_eq!(end_capture(stream), Err(CaptureInvalidated));
+    ok(cuThreadExchangeStreamCaptureMode(Some(&mut mode)));
+    assert_eq!(mode, RELAXED);
+}

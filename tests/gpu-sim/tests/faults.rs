@@ -129,3 +129,29 @@ fn the_last_block_reduces_only_with_every_step_of_the_pattern() {
         }
     }
 }
+
+#[test]
+fn an_overlapping_kernel_keeps_off_memory_until_it_has_waited() {
+    context(0);
+    let (one, data) = (Launch::new(1, 1), upload(&[0; 8]));
+    let writer = kernel(&inline_ptx("st.global.u32 [%out], 1;"), "k");
+    let copy = ".shared .align 16 .b8 s[16]; cp.async.cg.shared.global [s], [%out], 16; cp.async.wait_all;";
+    for (early, fault) in [
+        ("ld.global.u32 %r0, [%out+4];", None),
+        ("ld.global.u32 %r0, [%out];", Some("read before")),
+        (copy, Some("read before")),
+        ("st.global.u32 [%out+4], 2;", Some("write before")),
+        ("exit;", Some("no griddepcontrol.wait")),
+    ] {
+        let follower = kernel(&inline_ptx(&format!("{early} griddepcontrol.wait; st.global.u32 [%out], 3;")), "k");
+        ok(one.run(writer, &[data]));
+        ok(one.run(follower, &[data]));
+        ok(one.run(writer, &[data]));
+        assert_eq!(
+            one.run_overlapping(follower, data),
+            if fault.is_some() { LaunchFailed } else { Success },
+            "{early}"
+        );
+        assert!(fault.is_none_or(|phrase| diagnosis().contains(phrase)), "{early}");
+    }
+}

@@ -120,7 +120,12 @@ fn mma_truncates_and_propagates_special_values() {
     check(&[
         (&mma(0x0001, 0x0001, 0.0), 0.5f32.powi(46).to_bits()),
         (&mma(0x0001, 0x3700, 1.0), 1f32.to_bits()),
-        (&mma(0x0001, 0x0001, -1.0), (-1f32).next_up().to_bits()),
+        // Beside an accumulator of one, a product below 2^-25 is dropped whole.
+        (&mma(0x0001, 0x37ff, -1.0), (-1f32).to_bits()),
+        (&mma(0x0001, 0x3800, -1.0), (0.5f32.powi(23) - 1.0).to_bits()),
+        // A subnormal counts as 2^-14, so its product with 2^14 does the same to an accumulator below 2^-25.
+        (&mma(0x0001, 0x7400, 0.5f32.powi(26)), 0.5f32.powi(8).to_bits()),
+        (&mma(0x0001, 0x7400, 0.5f32.powi(25)), (0.5f32.powi(8) + 0.5f32.powi(25)).to_bits()),
         (&mma(0x7c00, 0xbc00, 1.0), f32::NEG_INFINITY.to_bits()),
         (&mma(0x7c00, 0x0000, 1.0), 0x7fff_ffff),
     ]);

@@ -1,14 +1,11 @@
-//! Instructions that combine registers across a warp: shuffles, votes, reductions and `mma`.
-
-use std::array::from_fn;
+//! Instructions that combine registers across a warp: shuffles, votes and reductions.
 
 use super::Decoder;
 use super::integer::combiner;
 use crate::error::Result;
-use crate::float::{Format, Rounding};
 use crate::kernel::Op;
 use crate::ptx::Type;
-use crate::registers::{Compute, Reg, Registers, Row, WARP, members};
+use crate::registers::{Compute, WARP, members};
 
 /// What a shuffle reads from a lane that takes no part. The ISA leaves it undefined; this is a NaN in every format.
 const UNDEFINED: u32 = 0x7fff_7fff;
@@ -86,74 +83,5 @@ impl Decoder<'_, '_> {
             registers.set_row(destination.low, lanes, &results);
         });
         Ok(Op::Collective { members: Some(group), compute })
-    }
-
-    pub(super) fn mma(&mut self) -> Result<Op> {
-        let input = self.modifiers.one_of(&["f16", "bf16"])?;
-        let slices = if self.modifiers.one_of(&["m16n8k16", "m16n8k8"])? == "m16n8k16" { 2 } else { 1 };
-        self.modifiers.require(&["sync", "aligned", "row", "col", "f32", input, "f32"])?;
-        let [d, a, b, c] = self.exactly()?;
-        let d = self.symbols.destinations(d, 4)?;
-        let a = self.symbols.sources(a, Type::U32, 2 * slices)?;
-        let b = self.symbols.sources(b, Type::U32, slices)?;
-        let c = self.symbols.sources(c, Type::F32, 4)?;
-        let unpack: fn(&Row) -> Fragment =
-            if input == "f16" { |row| unpack(Format::F16, row) } else { |row| unpack(Format::Bf16, row) };
-        let compute: Compute = Box::new(move |registers, lanes| {
-            for (destination, row) in d.iter().zip(multiply_accumulate(registers, unpack, &a, &b, &c)) {
-                registers.set_row(destination.low, lanes, &row);
-            }
-        });
-        Ok(Op::Collective { members: None, compute })
-    }
-}
-
-/// An 8 × 8 matrix. In registers, lane `4 * row + column / 2` holds two neighbours of a row.
-type Fragment = [[f64; 8]; 8];
-
-#[inline(always)]
-fn unpack(format: Format, row: &Row) -> Fragment {
-    let mut fragment = [[0.0; 8]; 8];
-    for (pair, &word) in fragment.as_flattened_mut().as_chunks_mut().0.iter_mut().zip(row) {
-        *pair = [format.decode(word.into()), format.decode((word >> 16).into())];
-    }
-    fragment
-}
-
-/// Takes K eight at a time. Products are exact, and each slice's sum is truncated to `f32`.
-fn multiply_accumulate(
-    registers: &Registers,
-    unpack: fn(&Row) -> Fragment,
-    a: &[Reg],
-    b: &[Reg],
-    c: &[Reg],
-) -> [Row; 4] {
-    let mut sums: [Row; 4] = from_fn(|index| *registers.row(c[index].low));
-    for (a, b) in a.chunks(2).zip(b) {
-        let columns = unpack(registers.row(b.low));
-        let b: Fragment = from_fn(|k| from_fn(|column| columns[column][k]));
-        for (a, [even, odd]) in a.iter().zip(sums.as_chunks_mut().0) {
-            let mut products = [[0.0; 8]; 8];
-            for (products, a) in products.iter_mut().zip(&unpack(registers.row(a.low))) {
-                for (a, b) in a.iter().zip(&b) {
-                    *products = from_fn(|column| products[column] + a * b[column]);
-                }
-            }
-            for (lane, [first, second]) in products.as_flattened().as_chunks().0.iter().enumerate() {
-                even[lane] = truncate(first + f64::from(f32::from_bits(even[lane])));
-                odd[lane] = truncate(second + f64::from(f32::from_bits(odd[lane])));
-            }
-        }
-    }
-    sums
-}
-
-/// Rounds toward zero, except that overflow gives infinity.
-#[inline]
-fn truncate(value: f64) -> u32 {
-    if value.abs() >= f32::MIN_POSITIVE.into() || value == 0.0 {
-        (f64::from_bits(value.to_bits() >> 29 << 29) as f32).to_bits()
-    } else {
-        Format::F32.encode(value, Rounding::Zero) as u32
     }
 }

@@ -11,21 +11,23 @@ mod integer;
 mod joins;
 mod modifiers;
 mod symbols;
+mod tensor;
 
 use std::collections::HashMap;
 
 use self::modifiers::Modifiers;
 use self::symbols::Symbols;
+pub use self::tensor::TensorCores;
 use crate::error::{Result, bail, error};
 use crate::kernel::{Kernel, Label, Op, Origin, Predicate, Step};
 use crate::ptx::{Instruction, Module, Operand, Statement, Type};
 use crate::registers::{Compute, LaneFn, Reg, map};
 
 /// Compiles the kernel `name`. `addresses` places the module's global and constant variables.
-pub fn compile(module: &Module, addresses: &HashMap<String, u64>, name: &str) -> Result<Kernel> {
+pub fn compile(module: &Module, addresses: &HashMap<String, u64>, name: &str, cores: TensorCores) -> Result<Kernel> {
     let function = module.kernel(name)?;
     let symbols = Symbols::new(module, addresses);
-    let mut compiler = Compiler { module, symbols, code: Vec::new(), origins: Vec::new(), calls: Vec::new() };
+    let mut compiler = Compiler { module, cores, symbols, code: Vec::new(), origins: Vec::new(), calls: Vec::new() };
     function.params.iter().for_each(|param| compiler.symbols.declare_kernel_param(param));
     compiler.block(&function.body)?;
     compiler.emit(None, Op::Exit, 0, "exit");
@@ -49,6 +51,7 @@ pub fn compile(module: &Module, addresses: &HashMap<String, u64>, name: &str) ->
 
 struct Compiler<'a> {
     module: &'a Module,
+    cores: TensorCores,
     symbols: Symbols<'a>,
     code: Vec<Step>,
     origins: Vec<Origin>,
@@ -90,7 +93,8 @@ impl<'a> Compiler<'a> {
             return self.call(guard, instruction);
         }
         let (name, modifiers) = Modifiers::split(instruction.opcode);
-        let mut decoder = Decoder { name, modifiers, operands: &instruction.operands, symbols: &mut self.symbols };
+        let (operands, cores) = (&instruction.operands, self.cores);
+        let mut decoder = Decoder { name, modifiers, operands, cores, symbols: &mut self.symbols };
         let op = decoder.decode(self.calls.last().map(|&(_, label)| label))?;
         decoder.modifiers.finish()?;
         self.emit(guard, op, instruction.line, instruction.opcode);
@@ -131,6 +135,7 @@ struct Decoder<'d, 'a> {
     name: &'a str,
     modifiers: Modifiers<'a>,
     operands: &'d [Operand<'a>],
+    cores: TensorCores,
     symbols: &'d mut Symbols<'a>,
 }
 
@@ -167,6 +172,7 @@ impl<'d, 'a> Decoder<'d, 'a> {
             "prefetch" => return self.prefetch(),
             "membar" | "fence" => return self.fence(),
             "bar" | "barrier" => return self.barrier(),
+            "griddepcontrol" => return self.grid_dependency(),
             "bra" | "brx" => return self.branch(),
             "ret" => return Ok(return_to.map_or(Op::Exit, Op::Branch)),
             "exit" => return Ok(Op::Exit),

@@ -1,5 +1,6 @@
 //! Stream capture and graphs.
 
+use std::cell::Cell;
 use std::collections::BTreeSet;
 use std::thread::{self, ThreadId};
 
@@ -15,6 +16,13 @@ enum Mode {
     Global,
     ThreadLocal,
     Relaxed,
+}
+
+const MODES: [Mode; 3] = [Mode::Global, Mode::ThreadLocal, Mode::Relaxed];
+
+thread_local! {
+    /// Which captures restrict this thread's calls.
+    static THREAD_MODE: Cell<Mode> = const { Cell::new(Mode::Global) };
 }
 
 pub(super) struct Capture {
@@ -70,15 +78,23 @@ impl Driver {
     /// Guards a call that allocates or synchronises, which the modes of captures under way may forbid.
     pub(super) fn forbid_during_capture(&mut self) -> Result {
         let thread = thread::current().id();
-        let forbids = |capture: &Capture| match capture.mode {
-            Mode::Global => true,
-            Mode::ThreadLocal => capture.thread == thread,
-            Mode::Relaxed => false,
+        let forbids = |capture: &Capture| match (capture.mode, THREAD_MODE.get()) {
+            (Mode::Relaxed, _) | (_, Mode::Relaxed) => false,
+            (Mode::Global, Mode::Global) => true,
+            _ => capture.thread == thread,
         };
         if self.invalidate_where(forbids) {
             bail!(CaptureUnsupported, "the call is not permitted during a capture");
         }
         Ok(())
+    }
+
+    /// Waiting for a whole context conflicts with each of its captures, in any mode.
+    pub(super) fn synchronise(&mut self, context: Handle) -> Result {
+        if self.invalidate_where(|capture| capture.context == context) {
+            bail!(CaptureUnsupported, "a stream of the context is capturing");
+        }
+        self.forbid_during_capture()
     }
 
     pub(super) fn invalidate(&mut self, position: &Position) {
@@ -148,9 +164,7 @@ impl Driver {
 #[unsafe(no_mangle)]
 pub extern "C" fn cuStreamBeginCapture_v2(stream: Handle, mode: u32) -> Status {
     locked("cuStreamBeginCapture_v2", Some(stream), |driver| {
-        let Some(&mode) = [Mode::Global, Mode::ThreadLocal, Mode::Relaxed].get(mode as usize) else {
-            bail!(InvalidValue, "there is no capture mode {mode}")
-        };
+        let Some(&mode) = MODES.get(mode as usize) else { bail!(InvalidValue, "there is no capture mode {mode}") };
         if is_default(stream) {
             bail!(CaptureUnsupported, "a default stream cannot capture");
         }
@@ -168,6 +182,17 @@ pub extern "C" fn cuStreamBeginCapture_v2(stream: Handle, mode: u32) -> Status {
             graph: Graph::new(),
         });
         state.capture = Some(Position { capture, after: BTreeSet::new() });
+        Ok(())
+    })
+}
+
+#[unsafe(no_mangle)]
+pub extern "C" fn cuThreadExchangeStreamCaptureMode(mode: Option<&mut u32>) -> Status {
+    entry("cuThreadExchangeStreamCaptureMode", None, || {
+        let Some(mode) = mode.filter(|mode| (**mode as usize) < MODES.len()) else {
+            bail!(InvalidValue, "the mode is null or unknown")
+        };
+        *mode = THREAD_MODE.replace(MODES[*mode as usize]) as u32;
         Ok(())
     })
 }

@@ -10,7 +10,8 @@ use crate::error::{Result, Status, bail, error};
 impl Driver {
     fn create_context(&mut self, handle: Handle, ordinal: i32) -> Result {
         let device = self.gpu(ordinal)?.device;
-        self.contexts.insert(handle, Context { handle, ordinal: ordinal as usize, device, memory: Default::default() });
+        let (id, ordinal, (memory, unfinished)) = (new_handle() as u64, ordinal as usize, Default::default());
+        self.contexts.insert(handle, Context { handle, id, ordinal, device, memory, unfinished });
         Ok(())
     }
 
@@ -140,7 +141,14 @@ pub extern "C" fn cuCtxGetDevice_v2(device: Out<i32>, context: Handle) -> Status
 
 #[unsafe(no_mangle)]
 pub extern "C" fn cuCtxSynchronize() -> Status {
-    locked("cuCtxSynchronize", None, |driver| driver.current().and_then(|_| driver.forbid_during_capture()))
+    locked("cuCtxSynchronize", None, |driver| driver.current().and_then(|context| driver.synchronise(context.handle)))
+}
+
+#[unsafe(no_mangle)]
+pub extern "C" fn cuCtxGetId(context: Handle, id: Out<u64>) -> Status {
+    locked("cuCtxGetId", None, |driver| {
+        id.set(if context == 0 { driver.current() } else { driver.context(context) }?.id)
+    })
 }
 
 #[unsafe(no_mangle)]

@@ -48,6 +48,7 @@ fn allocate(name: &'static str, address: Out<u64>, size: usize, stream: Option<H
             Ok((context, allocation))
         })?;
         let Some(allocation) = allocation else { return address.set(0) };
+        super::report::record_allocation(size);
         address.set(allocation.base)?;
         lock(&context.memory).insert(allocation);
         Ok(())

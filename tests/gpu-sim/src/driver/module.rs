@@ -1,4 +1,4 @@
-//! Modules, their functions, and launches.
+//! Modules and their functions.
 
 use std::collections::HashMap;
 use std::ffi::{CStr, c_char, c_void};
@@ -6,12 +6,10 @@ use std::sync::Arc;
 
 use super::entry::{entry, locked};
 use super::state::{Driver, lock};
-use super::work::{Work, submit};
 use super::{Handle, Out, image};
-use crate::compile::compile;
+use crate::compile::{TensorCores, compile};
 use crate::device::{DEFAULT_SHARED, MAX_THREADS};
 use crate::error::{Result, Status, bail, error};
-use crate::exec::Shape;
 use crate::kernel::Kernel;
 use crate::ptx::{Module, Space};
 
@@ -28,8 +26,8 @@ pub(super) struct LoadedModule {
 
 pub(super) struct Function {
     pub context: Handle,
-    kernel: Arc<Kernel>,
-    max_dynamic_shared: u32,
+    pub kernel: Arc<Kernel>,
+    pub max_dynamic_shared: u32,
 }
 
 /// # Safety
@@ -89,8 +87,10 @@ pub unsafe extern "C" fn cuModuleGetFunction(function: Out<Handle>, module: Hand
         let name = unsafe { text(name) }?;
         let module = driver.modules.get(module)?;
         if !module.functions.contains_key(name) {
-            let kernel =
-                compile(&module.ptx, &module.variables, name).map_err(|error| error.at(format!("kernel `{name}`")))?;
+            let capability = driver.contexts[&module.context].device.capability;
+            let cores = if driver.exact_products { TensorCores::EXACT } else { TensorCores::of(capability) };
+            let kernel = compile(&module.ptx, &module.variables, name, cores)
+                .map_err(|error| error.at(format!("kernel `{name}`")))?;
             let Some(max_dynamic_shared) = DEFAULT_SHARED.checked_sub(kernel.shared.packed_bytes()) else {
                 bail!(InvalidPtx, "kernel `{name}` has more than {DEFAULT_SHARED} bytes of static shared memory")
             };
@@ -178,59 +178,4 @@ pub extern "C" fn cuOccupancyMaxActiveBlocksPerMultiprocessor(
         let by_threads = device.threads_per_multiprocessor / threads.next_multiple_of(32);
         blocks.set(device.blocks_per_multiprocessor.min(by_shared).min(by_threads))
     })
-}
-
-/// # Safety
-/// `params` must hold, for each of the kernel's parameters, a pointer to as many bytes as that parameter has.
-#[unsafe(no_mangle)]
-pub unsafe extern "C" fn cuLaunchKernel(
-    function: Handle,
-    grid_x: u32,
-    grid_y: u32,
-    grid_z: u32,
-    block_x: u32,
-    block_y: u32,
-    block_z: u32,
-    dynamic_shared: u32,
-    stream: Handle,
-    params: *const *const c_void,
-    extra: *const *const c_void,
-) -> Status {
-    let shape = Shape { grid: [grid_x, grid_y, grid_z], block: [block_x, block_y, block_z], dynamic_shared };
-    entry("cuLaunchKernel", Some(stream), || {
-        submit(stream, |driver, context| {
-            let current = driver.current()?.handle;
-            let function = driver.functions.get(function)?;
-            let kernel = function.kernel.clone();
-            if function.context != current || context.handle != current {
-                bail!(InvalidHandle, "kernel `{}` or its stream belongs to a context that is not current", kernel.name);
-            }
-            if !extra.is_null() {
-                bail!(NotSupported, "parameters passed through `extra` are not modelled");
-            }
-            shape
-                .check(&kernel, function.max_dynamic_shared)
-                .map_err(|error| error.at(format!("kernel `{}`", kernel.name)))?;
-            // SAFETY: the caller vouches for the parameters.
-            let params = unsafe { copy_params(&kernel, params) }?;
-            Ok(Work::Launch { kernel, shape, params })
-        })
-    })
-}
-
-/// # Safety
-/// As for [`cuLaunchKernel`].
-unsafe fn copy_params(kernel: &Kernel, params: *const *const c_void) -> Result<Vec<u8>> {
-    let mut space = vec![0; kernel.params.extent()];
-    for (index, range) in kernel.params.variables().iter().enumerate() {
-        // SAFETY: the array is not null, and has an entry for each parameter.
-        let source = (!params.is_null()).then(|| unsafe { params.add(index).read() });
-        let Some(source) = source.filter(|source| !source.is_null()) else {
-            bail!(InvalidValue, "parameter {index} of kernel `{}` is missing", kernel.name)
-        };
-        let target = &mut space[range.start as usize..range.end as usize];
-        // SAFETY: `source` has as many bytes as the parameter, and so does `target`.
-        unsafe { target.as_mut_ptr().copy_from_nonoverlapping(source.cast(), target.len()) };
-    }
-    Ok(space)
 }

@@ -19,6 +19,7 @@ struct Caller {
     rng: Option<ChaCha8Rng>,
     counting: bool,
     calls: Vec<Call>,
+    allocated: Vec<usize>,
     launches: Vec<Value>,
     touched: Footprint,
 }
@@ -41,6 +42,10 @@ pub(super) fn record_call(name: &'static str, stream: Option<Handle>, error: Opt
     with_caller(|caller| caller.calls.push(Call { name, stream, error }));
 }
 
+pub(super) fn record_allocation(bytes: usize) {
+    with_caller(|caller| caller.allocated.push(bytes));
+}
+
 /// The generator for the next launch's schedule, and whether to count.
 pub(super) fn launch_settings(default_seed: u64) -> (ChaCha8Rng, bool) {
     let default = || ChaCha8Rng::seed_from_u64(default_seed);
@@ -56,6 +61,7 @@ pub(super) fn record_launch(kernel: &Kernel, stream: Handle, shape: Shape, outco
         "block": shape.block,
         "shared_bytes": kernel.shared.packed_bytes() + shape.dynamic_shared,
         "warp_instructions": outcome.warp_instructions,
+        "most_block_instructions": outcome.most_block_instructions,
     });
     if let Some(counters) = &outcome.counters {
         launch["allocations"] = allocations(&outcome, counters);
@@ -116,6 +122,7 @@ impl Caller {
             self.calls.iter().map(|call| json!({"name": call.name, "stream": call.stream, "error": call.error}));
         let report = json!({
             "calls": calls.collect::<Value>(),
+            "allocated": self.allocated,
             "distinct_global_bytes": self.touched.bytes().values().sum::<u64>(),
             "launches": self.launches,
         });

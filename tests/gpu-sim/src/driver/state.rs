@@ -13,7 +13,7 @@ use super::module::{Function, LoadedModule};
 use super::stream::{Event, Stream};
 use crate::device::Device;
 use crate::error::{Result, bail, error};
-use crate::memory::Memory;
+use crate::memory::{Footprint, Memory};
 
 static DRIVER: Mutex<Option<Driver>> = Mutex::new(None);
 
@@ -61,10 +61,14 @@ impl<T> Table<T> {
 #[derive(Clone)]
 pub(super) struct Context {
     pub handle: Handle,
+    /// Unlike the handle, this is new each time that a primary context is made.
+    pub id: u64,
     pub ordinal: usize,
     pub device: Device,
     /// Locked for the length of each launch or copy.
     pub memory: Arc<Mutex<Memory>>,
+    /// For each stream, what has been written by the kernels that its next one could overlap.
+    pub unfinished: Arc<Mutex<HashMap<Handle, Footprint>>>,
 }
 
 pub(super) struct Gpu {
@@ -84,6 +88,8 @@ pub(super) struct Buffer {
 pub(super) struct Driver {
     pub version: u32,
     pub seed: u64,
+    /// Whether `mma` keeps every bit of its products.
+    pub exact_products: bool,
     pub gpus: Vec<Gpu>,
     pub contexts: HashMap<Handle, Context>,
     /// Every context's allocations, by base address.
@@ -137,13 +143,18 @@ impl Driver {
         if list.is_empty() {
             bail!(NoDevice, "GPU_SIM_DEVICES is empty");
         }
-        let gpus = list.split(',').map(|capability| {
-            let device = Device::with_capability(parse("GPU_SIM_DEVICES", capability)?)?;
+        let gpus = list.split(',').map(|entry| {
+            let (capability, multiprocessors) = entry.split_once('/').map_or((entry, None), |(a, b)| (a, Some(b)));
+            let mut device = Device::with_capability(parse("GPU_SIM_DEVICES", capability)?)?;
+            if let Some(count) = multiprocessors {
+                device.multiprocessors = parse("GPU_SIM_DEVICES", count)?;
+            }
             Ok(Gpu { device, primary: new_handle(), retained: 0 })
         });
         Ok(Self {
             version: configured_version()?,
             seed: parse("GPU_SIM_SEED", &variable("GPU_SIM_SEED", "0"))?,
+            exact_products: parse::<u32>("GPU_SIM_EXACT_PRODUCTS", &variable("GPU_SIM_EXACT_PRODUCTS", "0"))? != 0,
             gpus: gpus.collect::<Result<_>>()?,
             contexts: HashMap::new(),
             buffers: HashMap::new(),

@@ -8,6 +8,7 @@ use super::{Handle, report};
 use crate::error::{Result, bail};
 use crate::exec::{self, Shape};
 use crate::kernel::Kernel;
+use crate::memory::Footprint;
 
 #[derive(Clone)]
 pub(super) struct Job {
@@ -17,7 +18,7 @@ pub(super) struct Job {
 
 #[derive(Clone)]
 pub(super) enum Work {
-    Launch { kernel: Arc<Kernel>, shape: Shape, params: Vec<u8> },
+    Launch { kernel: Arc<Kernel>, shape: Shape, params: Vec<u8>, overlaps: bool },
     Fill { address: u64, size: usize, word: [u8; 4] },
     Upload { address: u64, host: HostBuffer },
     Download { address: u64, host: HostBuffer },
@@ -60,13 +61,21 @@ pub(super) fn submit(stream: Handle, make: impl FnOnce(&mut Driver, &Context) ->
 impl Job {
     fn run(self, stream: Handle, seed: u64) -> Result {
         let memory = &self.context.memory;
+        // Anything but an overlapping launch starts only when the stream's kernels have ended.
+        let mut unfinished = lock(&self.context.unfinished).remove(&stream).unwrap_or_default();
         match self.work {
             Work::Fill { size: 0, .. } | Work::Copy { size: 0, .. } => Ok(()),
             Work::Upload { host, .. } | Work::Download { host, .. } if host.size == 0 => Ok(()),
-            Work::Launch { kernel, shape, params } => {
+            Work::Launch { kernel, shape, params, overlaps } => {
                 let (mut rng, counting) = report::launch_settings(seed);
-                let outcome = exec::launch(&kernel, shape, &params, &mut lock(memory), &mut rng, counting)
+                let overlapped = overlaps.then_some(&unfinished);
+                let outcome = exec::launch(&kernel, shape, &params, overlapped, &mut lock(memory), &mut rng, counting)
                     .map_err(|error| error.at(format!("kernel `{}`", kernel.name)))?;
+                if !overlaps {
+                    unfinished = Footprint::default();
+                }
+                unfinished.add(&outcome.written);
+                lock(&self.context.unfinished).insert(stream, unfinished);
                 report::record_launch(&kernel, stream, shape, outcome);
                 Ok(())
             }

@@ -165,6 +165,7 @@ impl Machine<'_> {
             Space::Shared => self.shared.read(&self.order, actor, address, size),
             Space::Const => self.global.read(&self.order, actor, address, size, Read::NonCoherent),
             Space::Global => {
+                self.check_early_read(actor, address, size)?;
                 if actor.scope == Some(Scope::Device) {
                     self.order.observe(actor.thread.into(), address);
                 }
@@ -181,6 +182,9 @@ impl Machine<'_> {
         let Place { space, address } = place;
         let result = place.check_alignment(size).and_then(|()| match space {
             Space::Shared => self.shared.write(&self.order, actor, address, size, value),
+            Space::Global if self.is_early(actor) => {
+                bail!(LaunchFailed, "write before griddepcontrol.wait, while an earlier kernel may use the memory")
+            }
             Space::Global => {
                 if actor.scope == Some(Scope::Device) {
                     self.order.publish(actor.thread.into(), address);
@@ -195,6 +199,20 @@ impl Machine<'_> {
             Space::Const | Space::Param => bail!(IllegalAddress, "write to read-only memory"),
         });
         result.map_err(|error| place.name(actor, error))
+    }
+
+    #[inline]
+    fn is_early(&self, actor: Actor) -> bool {
+        let thread = usize::from(actor.thread);
+        self.warps[thread / WARP].early >> (thread % WARP) & 1 == 1
+    }
+
+    #[inline]
+    pub(super) fn check_early_read(&self, actor: Actor, address: u64, size: usize) -> Result {
+        if self.is_early(actor) && self.overlapped.is_some_and(|written| written.meets(address, size)) {
+            bail!(LaunchFailed, "read before griddepcontrol.wait of memory that an earlier kernel writes");
+        }
+        Ok(())
     }
 
     fn local_offset(&self, actor: Actor, address: u64, size: usize) -> Result<usize> {

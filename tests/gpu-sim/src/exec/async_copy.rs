@@ -47,6 +47,7 @@ impl Machine<'_> {
                 _ if size > copy.bytes => Err(error!(IllegalInstruction, "the source size {size} exceeds the copy's")),
                 _ => source
                     .check_alignment(copy.bytes)
+                    .and_then(|()| self.check_early_read(actor, source.address, size))
                     .and_then(|()| self.global.read(&self.order, actor, source.address, size, Read::Streamed))
                     .map(|value| value & u128::MAX >> (128 - 8 * size)),
             };

@@ -26,16 +26,20 @@ use crate::registers::{Lanes, Registers, WARP, Word};
 /// What a finished launch did.
 pub struct Outcome {
     pub warp_instructions: u64,
+    /// Those of the block that ran most.
+    pub most_block_instructions: u64,
     pub read: Footprint,
     pub written: Footprint,
     pub counters: Option<Counters>,
 }
 
-/// Runs `kernel`. `params` backs its parameter space.
+/// Runs `kernel`. `params` backs its parameter space. If it may start while earlier kernels run, `overlapped` is
+/// what they write.
 pub fn launch(
     kernel: &Kernel,
     shape: Shape,
     params: &[u8],
+    overlapped: Option<&Footprint>,
     memory: &mut Memory,
     rng: &mut ChaCha8Rng,
     counting: bool,
@@ -49,6 +53,7 @@ pub fn launch(
         kernel,
         shape,
         params,
+        overlapped,
         rng,
         global: Global::new(memory),
         shared: Shared::new(shared),
@@ -63,12 +68,21 @@ pub fn launch(
         idle_polls: 0,
     };
     machine.set_presets(|preset, thread| shape.preset(preset, thread, dynamic_shared));
+    let mut most_block_instructions = 0;
     for block in blocks {
+        let before = machine.warp_instructions;
         machine.begin_block(block);
         machine.run_block()?;
+        most_block_instructions = most_block_instructions.max(machine.warp_instructions - before);
     }
     let (read, written) = machine.global.footprints();
-    Ok(Outcome { warp_instructions: machine.warp_instructions, read, written, counters: machine.counters })
+    Ok(Outcome {
+        warp_instructions: machine.warp_instructions,
+        most_block_instructions,
+        read,
+        written,
+        counters: machine.counters,
+    })
 }
 
 struct Warp {
@@ -76,11 +90,13 @@ struct Warp {
     paths: Paths,
     /// Whether it has arrived at a barrier that has not yet opened.
     blocked: bool,
+    /// The lanes that have yet to wait for the kernels that the launch overlaps.
+    early: Lanes,
 }
 
 impl Warp {
     fn new(kernel: &Kernel) -> Self {
-        Self { registers: Registers::new(kernel.rows), paths: Paths::default(), blocked: false }
+        Self { registers: Registers::new(kernel.rows), paths: Paths::default(), blocked: false, early: 0 }
     }
 }
 
@@ -97,6 +113,7 @@ struct Machine<'a> {
     kernel: &'a Kernel,
     shape: Shape,
     params: &'a [u8],
+    overlapped: Option<&'a Footprint>,
     rng: &'a mut ChaCha8Rng,
     global: Global<'a>,
     shared: Shared,
@@ -127,6 +144,7 @@ impl Machine<'_> {
         for (index, warp) in self.warps.iter_mut().enumerate() {
             let threads = (self.shape.threads() as usize - index * WARP).min(WARP);
             warp.paths = Paths::new(Lanes::MAX >> (WARP - threads));
+            warp.early = if self.overlapped.is_some() { Lanes::MAX } else { 0 };
         }
     }
 

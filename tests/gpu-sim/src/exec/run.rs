@@ -51,6 +51,13 @@ impl Machine<'_> {
                 return Err(self.blame(site, site.name_thread(error)));
             }
         }
+        if self.warps.iter().all(|warp| warp.early == Lanes::MAX) {
+            bail!(
+                LaunchFailed,
+                "block {:?} ends with no griddepcontrol.wait, and so lets later kernels overtake",
+                self.block
+            );
+        }
         if let Some(counters) = &mut self.counters {
             counters.end_block();
         }
@@ -136,6 +143,7 @@ impl Machine<'_> {
                 self.order.fence_reads(site.warp, site.lanes);
                 self.order.fence_writes(site.warp, site.lanes);
             }
+            Op::GridWait => self.warps[site.warp].early &= !site.lanes,
             Op::WarpBarrier { members } => {
                 if !self.warp_barrier(site, *members)? {
                     return Ok(Flow::Stall(Wait::Lanes));

@@ -150,6 +150,13 @@ impl Footprint {
         other.pages.iter().for_each(|(&page, mask)| self.add_page(page, mask));
     }
 
+    /// Whether an aligned access touches any of the bytes.
+    pub fn meets(&self, address: u64, size: usize) -> bool {
+        let offset = address.wrapping_sub(allocation_base(address)) as usize % PAGE;
+        let page = self.pages.get(&address.wrapping_sub(offset as u64));
+        page.is_some_and(|mask| mask[offset / CHUNK] & chunk_mask(offset, size) != 0)
+    }
+
     /// The number of bytes in each allocation, by base address.
     pub fn bytes(&self) -> BTreeMap<u64, u64> {
         let mut bytes = BTreeMap::new();

@@ -119,6 +119,16 @@ impl Launch {
         // SAFETY: the tests pass every parameter that their kernels have.
         unsafe { cuLaunchKernel(function, x, y, z, u, v, w, shared, stream, pointers.as_ptr(), null()) }
     }
+
+    /// As a programmatic dependent launch, with one parameter.
+    pub fn run_overlapping(self, function: Handle, param: u64) -> Status {
+        let Self { grid, block, shared: dynamic_shared, stream } = self;
+        let rest = std::mem::MaybeUninit::uninit();
+        let attributes = &LaunchAttribute { id: PROGRAMMATIC_STREAM_SERIALIZATION, padding: 0, value: 1, rest };
+        let config = LaunchConfig { grid, block, dynamic_shared, stream, attributes, attribute_count: 1 };
+        // SAFETY: there is one attribute, and the tests' kernels have one parameter.
+        unsafe { cuLaunchKernelEx(Some(&config), function, &from_ref(&param).cast(), null()) }
+    }
 }
 
 pub fn take_report() -> Value {
