@@ -38,7 +38,7 @@ LLAMA_CRATE := llama-cpp-sys-2-0.1.161
 help:
 	@echo "make demo               quantize SmolLM2-135M, evaluate it and let it answer"
 	@echo "make test               every check that CI runs"
-	@echo "make test-integrations  the slow checks against PyTorch, transformers and vLLM"
+	@echo "make test-integrations  the slow checks against PyTorch, transformers, PEFT and vLLM"
 	@echo "make kernel-report      the GPU kernels against their budgets, without a GPU"
 	@echo "make gpu                test and benchmark the kernels on a real GPU"
 	@echo "make bench              the CPU kernels beside a plain read"
@@ -64,7 +64,6 @@ cli:
 # The model calibrates on its own text, and is scored on this project's manual, so no data set is needed.
 $(DEMO)/config.json: | cli gguf
 	@echo "The source is SmolLM2-135M-Instruct as a Q4_1 file: it is already quantized, and KL is measured from it."
-	@echo "The result keeps its embedding in F16, and so is larger than that file."
 	$(WATERSIC) quantize $(GGUF) --bits 4 --samples 16 --context 256 -o $(DEMO)
 
 demo: cli gguf
@@ -77,7 +76,7 @@ sim:
 	cargo build --release -p gpu-sim
 	mkdir -p $(SIM) && ln -sf ../release/libgpu_sim.so $(SIM)/libcuda.so
 
-test: lint lint-python test-sim test-rust kernel-report test-capi test-python
+test: lint lint-python test-sim test-rust kernel-report test-capi test-python test-transformers
 
 # The release profile lets these share build scripts and macros with the tests.
 lint: $(VENV)/.ready
@@ -93,18 +92,27 @@ test-sim: $(VENV)/.ready
 test-rust: $(VENV)/.ready sim
 	LD_LIBRARY_PATH=$(SIM) cargo test $(CARGO_TEST_FLAGS) $(CHECKED)
 	cargo test $(CARGO_TEST_FLAGS) $(CHECKED) --test gpu
+	LD_LIBRARY_PATH=$(SIM) cargo test $(CARGO_TEST_FLAGS) $(CHECKED) --bench gpu
 
 kernel-report: $(VENV)/.ready sim
 	GPU_SIM_DEVICES=80,90,120 LD_LIBRARY_PATH=$(SIM) cargo test $(CARGO_TEST_FLAGS) $(CHECKED) --bench kernel_report
 
 # cudarc is told the version of the nvcc in use, so that it asks the driver for nothing newer.
-ON_GPU = env WATERSIC_REQUIRE_GPU=1 \
-	CUDARC_CUDA_VERSION=$$($(NVCC) --version | sed -n 's/.*release \([0-9]*\)\.\([0-9]\).*/\10\20/p')
+NVCC_RELEASE = $(shell $(NVCC) --version | sed -n 's/.*release \([0-9]*\)\.\([0-9]\).*/\1 \2/p')
+CUDA_MAJOR = $(firstword $(NVCC_RELEASE))
+ON_GPU = env WATERSIC_REQUIRE_GPU=1 CUDARC_CUDA_VERSION=$(CUDA_MAJOR)0$(lastword $(NVCC_RELEASE))0
+CUBLAS = $(PACKAGES)/cublas-$(CUDA_MAJOR)
+# Marlin is timed too if this Python has vLLM.
+VLLM_PYTHON ?= $(PYTHON)
 
+# cuBLAS is of the compiler's major version. cudarc asks for libcublas.so first, so it gets that name, ahead of others.
 gpu: $(VENV)/.ready
 	$(ON_GPU) cargo test $(CARGO_TEST_FLAGS) --test gpu
-	test -d $(PACKAGES)/cublas || $(VENV)/bin/pip install --quiet --no-deps --target $(PACKAGES)/cublas 'nvidia-cublas==13.0.*'
-	LD_LIBRARY_PATH=$${LD_LIBRARY_PATH:+$$LD_LIBRARY_PATH:}$(PACKAGES)/cublas/nvidia/cu13/lib \
+	test -d $(CUBLAS) || $(VENV)/bin/pip install --quiet --no-deps --target $(CUBLAS) \
+		'$(if $(filter 12,$(CUDA_MAJOR)),nvidia-cublas-cu12,nvidia-cublas==$(CUDA_MAJOR).0.*)'
+	ln -sf $(CUBLAS)/nvidia/*/lib/libcublas.so.$(CUDA_MAJOR) $(CUBLAS)/libcublas.so
+	ln -sf $(CUBLAS)/nvidia/*/lib/libcublasLt.so.$(CUDA_MAJOR) $(CUBLAS)
+	LD_LIBRARY_PATH=$(CUBLAS)$${LD_LIBRARY_PATH:+:$$LD_LIBRARY_PATH} WATERSIC_VLLM_PYTHON=$(VLLM_PYTHON) \
 		$(ON_GPU) cargo bench --features cuda,capi --bench gpu
 
 bench:

@@ -16,6 +16,12 @@
 #include <stddef.h>
 #include <stdint.h>
 
+// The length of the counters that `watersic_cuda_matmul_with` takes.
+#define WATERSIC_CUDA_COUNTER_BYTES 4096
+
+// A flag: the call does not start before the kernel ahead of it has ended. Set it if that kernel writes the weights.
+#define WATERSIC_CUDA_NO_OVERLAP 1
+
 // How a call ended. Later versions may add failures, so compare with `WATERSIC_STATUS_OK`.
 enum WatersicStatus
 #if defined(__cplusplus) || __STDC_VERSION__ >= 202311L
@@ -50,7 +56,7 @@ typedef int32_t WatersicStatus;
 // A layer repacked for the fastest kernel that this CPU can run.
 typedef struct WatersicCpuLayer WatersicCpuLayer;
 
-// A layer in the memory of one GPU, sm_80 or later.
+// A layer, or a group of layers that share an input, in the memory of one GPU, sm_80 or later.
 typedef struct WatersicCudaLayer WatersicCudaLayer;
 
 // A safetensors file of packed layers, mapped into memory.
@@ -121,13 +127,28 @@ WatersicStatus watersic_cpu_matmul(const struct WatersicCpuLayer *layer, const s
 
 // Repacks a layer and uploads it, in the CUDA context that is current on this thread: call `cudaSetDevice` or
 // `cuCtxSetCurrent` first. That context must outlive the result. A library built without CUDA returns
-// `WATERSIC_STATUS_UNSUPPORTED`. Neither this nor freeing the layer may happen while a graph is being captured.
+// `WATERSIC_STATUS_UNSUPPORTED`. This may not happen while a graph is being captured.
 WatersicStatus watersic_cuda_layer_new(const struct WatersicLayer *layer, struct WatersicCudaLayer **result);
 
-// Waits for the GPU to be idle and frees the layer. A graph that uses it must not be launched again.
+// The GPU memory that `watersic_cuda_group_new` needs from the caller for these layers. This needs no GPU.
+WatersicStatus watersic_cuda_group_bytes(const struct WatersicLayer *const *layers, size_t count, size_t *result);
+
+// As `watersic_cuda_layer_new`, for one layer or for several that share an input, such as q, k and v. The result is
+// one layer whose outputs are theirs side by side.
+//
+// If `memory` is NULL the library allocates. Otherwise the weights go into those `bytes` of the caller's device
+// memory, aligned to 16 and best to 128. They hold no addresses, and must be there whenever a call runs.
+WatersicStatus watersic_cuda_group_new(const struct WatersicLayer *const *layers,
+                                       size_t count,
+                                       void *memory,
+                                       size_t bytes,
+                                       struct WatersicCudaLayer **result);
+
+// Frees the layer, even during a capture. Work that is already enqueued keeps the library's memory until it has run.
+// A graph that uses the layer must not be launched again.
 void watersic_cuda_layer_free(struct WatersicCudaLayer *layer);
 
-// The GPU memory that the layer holds, or 0 for NULL.
+// The GPU memory that the layer holds or borrows, or 0 for NULL.
 size_t watersic_cuda_layer_resident_bytes(const struct WatersicCudaLayer *layer);
 
 // The size of a workspace that serves every call of up to `tokens`. It needs no alignment and no initial value,
@@ -142,6 +163,17 @@ WatersicStatus watersic_cuda_matmul(const struct WatersicCudaLayer *layer,
                                     void *workspace,
                                     size_t workspace_bytes,
                                     void *stream);
+
+// As `watersic_cuda_matmul`, and faster: up to 16 tokens take one launch and no memset. `counters` is NULL, or
+// `WATERSIC_CUDA_COUNTER_BYTES` of zeroed device memory, which each call leaves zero and calls can share as they share
+// a workspace. `flags` is 0 or `WATERSIC_CUDA_NO_OVERLAP`.
+WatersicStatus watersic_cuda_matmul_with(const struct WatersicCudaLayer *layer,
+                                         const struct WatersicCall *call,
+                                         void *workspace,
+                                         size_t workspace_bytes,
+                                         void *counters,
+                                         uint32_t flags,
+                                         void *stream);
 
 // Enqueues the expansion of the layer into N * K values of device memory, [N, K] in row-major order, for a stack
 // that prefers its own GEMM on long prompts.

@@ -7,7 +7,7 @@
 #ifndef WATERSIC_ABI_H
 #define WATERSIC_ABI_H
 
-// Outputs that share a rotation. One warp computes one tile.
+// Outputs that share a rotation.
 #define WS_TILE 64
 // The K of one mma.
 #define WS_GROUP 16
@@ -22,24 +22,34 @@
 #define WS_ALPHA_BITS 12
 #define WS_ALPHAS_PER_OCTAVE 32
 
-// Each warp streams its codes through a ring of this many slots, a step in each.
+// A warp streams each tile's codes through a ring of this many slots, a step in each.
 #define WS_RING_SLOTS 4
 #define WS_SLOT_BYTES (WS_MAX_WIDTH * WS_GROUP_BYTES_PER_BIT)
 
 // Variants for up to this many tokens gather their own activations. The others follow the prologue.
 #define WS_FEW_TOKENS 16
-#define WS_FEW_WARPS 16
-#define WS_MANY_WARPS 8
-// Shared memory holds this many activations at a time, for few tokens and for many.
-#define WS_FEW_ACTIVATIONS 16384
+// The warps that multiply. For few tokens each takes two tiles, and for many one.
+#define WS_WARPS 8
+#define WS_FEW_WARP_TILES 2
+// For few tokens this many more warps gather, this many values at a time.
+#define WS_GATHER_WARPS 4
+#define WS_CHUNK_VALUES 4096
+// For many, shared memory holds this many activations, in rings of this many steps.
 #define WS_MANY_ACTIVATIONS 32768
+#define WS_ACTIVATION_SLOTS 8
 // It fits the 99 KB of sm_86, sm_89 and sm_120. Every variant takes the same, so the SM is never reconfigured.
 #define WS_SHARED_BYTES (98 * 1024)
 // A block works on up to this many tiles at once.
 #define WS_MAX_SET 8
+// The sums of one tile for eight tokens.
+#define WS_EIGHT_BYTES (WS_TILE * 8 * 4)
+// The most blocks that share one set's outputs.
+#define WS_MAX_SHARERS 255
 // The most layers in one launch.
 #define WS_MAX_PARTS 8
-#define WS_PROLOGUE_THREADS 512
+// A thread of the prologue takes up to this many pairs of columns at a time.
+#define WS_PROLOGUE_PAIRS 8
+#define WS_MAX_PROLOGUE_THREADS 1024
 
 // Expanding a layer, a block takes this many consecutive channels of one tile, with a thread for each.
 #define WS_STRIP 128
@@ -58,14 +68,12 @@ typedef struct WsStep {
     unsigned bytes_and_width;
 } WsStep;
 
-// The columns of one group that lie in one strip and are the same copy of their channels.
+// The columns of one step that lie in one strip and are the same copy of their channels.
 typedef struct WsPiece {
-    unsigned first_byte;
-    // Twice the group's step, plus one for the second group of a step.
-    unsigned group;
-    unsigned short width;
-    // A bit for each column of the group.
-    unsigned short columns;
+    WsStep step;
+    unsigned step_index;
+    // A bit for each column of the step.
+    unsigned columns;
 } WsPiece;
 
 typedef struct WsLayer {
@@ -104,6 +112,8 @@ typedef struct WsPart {
     // The largest number there is, in a part that the call does not have.
     unsigned first_unit;
     WsDivisor item_units;
+    // An item's steps are spread over this many of its last units. The others stand for the cost of starting a job.
+    WsDivisor working_units;
 } WsPart;
 
 // One launch. The schedule is a line of units, and block b takes `share` of them from b * share on.
@@ -111,7 +121,7 @@ typedef struct WsCall {
     WsPointer x;
     WsPointer y;
     WsPointer bias;      // float[the outputs of all parts], or zero
-    WsPointer partials;  // float[blocks][2][min(tokens, block_tokens)][the positions of a set]
+    WsPointer partials;  // two rooms for each block, each for the patches of one item
     WsPointer counters;  // unsigned[blocks], zero before and after
     unsigned long long x_row_bytes;
     unsigned long long y_row_bytes;
@@ -127,6 +137,9 @@ typedef struct WsCall {
     unsigned counter_count;
     // Whether the kernel before this one may still be running.
     unsigned overlaps;
+    // Whether there are enough partial sums for blocks to add them up together.
+    unsigned cooperates;
+    unsigned room_bytes;
     unsigned units;
     WsDivisor share;
     WsDivisor token_blocks;

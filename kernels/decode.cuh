@@ -1,4 +1,5 @@
-// Turns one lane's words of a group into the f16 pairs that mma takes. A codebook is a type with a `decode`.
+// Turns a lane's words of a step into the f16 pairs that mma takes. A codebook is a type with a `decode`, which the
+// whole warp calls together.
 
 #pragma once
 
@@ -7,12 +8,12 @@
 
 namespace ws {
 
-// The whole warp must call this together.
-template <typename Codebook, u32 kWidth>
-__device__ __forceinline__ void decode(const char *group, u32 lane, Weights &weights) {
-    u32 words[kWidth];
-    load_group(group, lane, words);
-    Codebook::decode(words, lane, weights);
+// A second group, if the width has one, starts `second` bytes after the first.
+template <u32 kWidth>
+__device__ __forceinline__ void load_step(const char *codes, u32 lane, Words<kWidth> &words,
+                                          u32 second = kWidth * WS_GROUP_BYTES_PER_BIT) {
+#pragma unroll
+    for (u32 group = 0; group < kGroups<kWidth>; ++group) load_group(codes + group * second, lane, words[group]);
 }
 
 template <u32 kValue>

@@ -13,28 +13,40 @@ namespace ws {
 // Each channel's positions, before the rotation. The padding puts neighbouring channels in different banks.
 using Strip = float4[WS_STRIP][WS_TILE / 4 + 1];
 
-// Adds one piece's columns to the strip.
-template <typename Codebook>
-__device__ __forceinline__ void add_piece(const WsLayer &layer, WsPointer codes, WsPiece piece, Strip &strip) {
-    const u32 lane = threadIdx.x % kWarp, quarter = lane % 4;
-    const uint4 four = global<const uint4>(layer.columns)[piece.group / 2 * 8 + 2 * quarter + piece.group % 2];
+// Adds those of a lane's four columns of a group that have a bit in `wanted`.
+__device__ __forceinline__ void add_group(const Weights &weights, uint4 four, u32 wanted, u32 lane, Strip &strip) {
     const u32 columns[4] = {four.x, four.y, four.z, four.w};
-    Weights weights = {};
-    with_width(piece.width, [&](auto width) {
-        decode<Codebook, decltype(width)::value>(global<const char>(codes + piece.first_byte), lane, weights);
-    });
-
 #pragma unroll
     for (u32 index = 0; index < 4; ++index) {
-        if (!(piece.columns >> 4 * quarter + index & 1)) continue;
+        if (!(wanted >> index & 1)) continue;
         const float alpha = alpha_of(columns[index]);
-        const auto level = [&](u32 row) { return index % 2 ? high_of(weights[row][index / 2]) : low_of(weights[row][index / 2]); };
+        const auto level = [&](u32 row) { return low_of(weights[row][index / 2] >> 16 * (index % 2)); };
 #pragma unroll
         for (u32 row = 0; row < 8; row += 4) {
             float4 &total = strip[channel_of(columns[index]) % WS_STRIP][row / 4 * 8 + lane / 4];
             total = {fmaf(alpha, level(row), total.x), fmaf(alpha, level(row + 1), total.y),
                      fmaf(alpha, level(row + 2), total.z), fmaf(alpha, level(row + 3), total.w)};
         }
+    }
+}
+
+template <typename Codebook>
+__device__ __forceinline__ void add_piece(const WsLayer &layer, WsPointer codes, WsPiece piece, Strip &strip) {
+    const u32 lane = threadIdx.x % kWarp, quarter = lane % 4;
+    const uint4 *table = global<const uint4>(layer.columns) + piece.step_index * 8 + 2 * quarter;
+    const uint4 columns[2] = {table[0], table[1]};
+    Weights weights[2] = {};
+    with_width(piece.step.bytes_and_width % 16, [&](auto width) {
+        constexpr u32 kWidth = decltype(width)::value;
+        // A step with one group reads it twice.
+        const u32 second = piece.step.bytes_and_width - kWidth - kWidth * WS_GROUP_BYTES_PER_BIT;
+        Words<kWidth> words;
+        load_step(global<const char>(codes + piece.step.first_byte), lane, words, second);
+        Codebook::decode(words, lane, reinterpret_cast<StepWeights<kWidth> &>(weights));
+    });
+#pragma unroll
+    for (u32 group = 0; group < 2; ++group) {
+        add_group(weights[group], columns[group], piece.columns >> WS_GROUP * group + 4 * quarter, lane, strip);
     }
 }
 

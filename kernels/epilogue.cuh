@@ -1,229 +1,191 @@
-// From a job's sums to outputs: adds the slices and then the blocks, both in a fixed order, unrotates and scales.
+// From a job's sums to outputs: adds the slices in shared memory and then the blocks in L2, both in a fixed order.
 //
-// No block waits for another. Each leaves its partial sums in L2 and counts itself, and the one that happens to be
-// last adds them all. Only that integer count is atomic, so the bits never vary.
+// A job's patches are numbered by their tokens and then by tile, and warp w takes those that are w modulo the warps.
+// So all of a warp's patches are of one tile.
 
 #pragma once
 
-#include "floats.cuh"
-#include "rotation.cuh"
-#include "schedule.cuh"
+#include <type_traits>
+
+#include "meeting.cuh"
+#include "outputs.cuh"
 
 namespace ws {
 
-// Four consecutive positions of a tile. A thread keeps to one of these, and goes through the tokens.
-constexpr u32 kTileQuads = WS_TILE / 4;
-
-__device__ __forceinline__ void add(float4 &total, float4 term) {
-    total = {total.x + term.x, total.y + term.y, total.z + term.z, total.w + term.w};
-}
-
-// A thread's four outputs. Their factors are asked for at once, and travel while its sums are added.
-class Outputs {
-public:
-    __device__ __forceinline__ Outputs(const WsCall &call, const Job &job, u32 quad) : call(call), quad(quad) {
-        const WsLayer &layer = job.part.layer;
-        const u32 position = job.first_tile * WS_TILE + 4 * quad;
-        factors = global<const float4>(layer.factors)[min(position / 4, layer.tiles * kTileQuads - 1)];
-
-        // Positions before a slice's first output wrap around to large numbers.
-        const u32 first = position - layer.first_row;
-        const long long output = static_cast<long long>(job.part.first_output) + int(first);
-#pragma unroll
-        for (u32 index = 0; index < 4; ++index) {
-            exists[index] = first + index < layer.out_features;
-            biases[index] = call.bias && exists[index] ? global<const float>(call.bias)[output + index] : 0.0f;
-        }
-        start = call.y + job.first_token * call.y_row_bytes + output * call.y_size;
-    }
-
-    // The whole warp must call this together.
-    __device__ __forceinline__ void store(u32 token, bool wanted, float4 total) const {
-        float v[4] = {total.x, total.y, total.z, total.w};
-        hadamard_across(quad, v);
-        v[0] = fmaf(v[0], factors.x, biases[0]), v[1] = fmaf(v[1], factors.y, biases[1]);
-        v[2] = fmaf(v[2], factors.z, biases[2]), v[3] = fmaf(v[3], factors.w, biases[3]);
-        if (!wanted) return;
-
-        const u32 size = call.y_size;
-        const WsPointer address = start + token * call.y_row_bytes;
-        if (exists[0] && exists[3] && (u32(address) & 4 * size - 1) == 0) {
-            return store_floats(address, call.y_type, {v[0], v[1], v[2], v[3]});
-        }
-#pragma unroll
-        for (u32 index = 0; index < 4; ++index) {
-            if (exists[index]) store_float(address + index * size, call.y_type, v[index]);
-        }
-    }
-
-private:
-    const WsCall &call;
-    u32 quad;
-    WsPointer start;
-    float4 factors;
-    float biases[4];
-    bool exists[4];
-};
-
 template <typename V>
 class Epilogue {
-    // Sums pass through shared memory this many tokens at a time. For few tokens, a warp's take its own ring's place.
+    using P = std::conditional_t<V::kTokens == 8, SmallPatch, LargePatch>;
+    static constexpr u32 kPatchQuads = P::kQuads * kWarp, kEightQuads = WS_EIGHT_BYTES / sizeof(float4);
+    // Sums pass through shared memory this many tokens at a time. For few tokens a warp's take its own ring's place,
+    // so it need not wait for the others.
     static constexpr u32 kPassTokens = V::kGathers ? V::kTokens : 32;
-    static constexpr u32 kWarpQuads = (V::kGathers ? WS_FEW_TOKENS : kPassTokens) * kTileQuads;
-    static_assert(!V::kGathers || kWarpQuads * sizeof(float4) == V::kRingBytes, "the sums replace the ring");
-    static_assert(V::kWarps * kWarpQuads * sizeof(float4) <= V::kLargestAt, "the sums fit");
+    static constexpr u32 kTileQuads = (V::kGathers ? WS_FEW_TOKENS : kPassTokens) / 8 * kEightQuads;
+    static_assert(!V::kGathers || V::kTiles * kTileQuads * sizeof(float4) == V::kRingBytes, "they replace the ring");
+    static_assert(V::kWarps * V::kTiles * kTileQuads * sizeof(float4) <= V::kNoteAt, "the sums fit");
+    static_assert(V::kWarps % WS_MAX_SET == 0, "a warp keeps to one tile");
 
 public:
     __device__ __forceinline__ Epilogue(const WsCall &call, const Job &job, char *shared)
-        : call(call),
-          job(job),
-          place(call.set_shift, V::kWarps),
-          totals(reinterpret_cast<float4 *>(shared)),
-          largest(reinterpret_cast<const u32 *>(shared + V::kLargestAt)),
-          set_quads(kTileQuads << call.set_shift),
-          quad(place.thread & set_quads - 1),
-          my_token(place.thread / kTileQuads >> call.set_shift),
-          warp_token(2 * place.warp >> call.set_shift),
-          token_stride(2 * place.slices),
-          first_block(divide(job.item_start, call.share)),
-          blocks(divide(job.item_end - 1, call.share) - first_block + 1) {}
+        : call(call), job(job), place(call), shared(shared), meeting(call, job) {}
 
-    __device__ __forceinline__ void run(const typename V::Sums &sums) const {
+    __device__ __forceinline__ void run(const typename V::Sums &sums, bool is_last_job) const {
+        const bool speaks = place.thread == kMeetingThread<V>;
+        u32 peeked = 0;
 #pragma unroll
         for (u32 first = 0; first < V::kTokens; first += kPassTokens) {
             if (first > 0 && first >= job.tokens) break;
-            if (!V::kGathers) __syncthreads();
+            if (!V::kGathers) V::barrier().sync();
             spill(sums, first);
-            __syncthreads();
+            V::barrier().sync();
 
-            const u32 count = min(kPassTokens, job.tokens - first);
-            if (warp_token >= count) continue;
-            if (blocks == 1) finish(first, count);
-            else leave(first, count);
+            if (first == 0 && speaks) peeked = meeting.peek(is_last_job);
+            if (meeting.blocks == 1) finish(first);
+            else leave(first);
         }
-        if (blocks == 1) return;
+        if (meeting.blocks == 1) return;
 
-        __syncthreads();
-        const bool is_last = place.thread == V::kThreads - 1 && count_block();
-        const Outputs outputs(call, job, quad);
-        if (uniform(u32(__syncthreads_or(is_last))) && warp_token < job.tokens) join(outputs);
+        Duty *note = reinterpret_cast<Duty *>(shared + V::kNoteAt);
+        V::barrier().sync();
+        if (speaks) *note = meeting.arrive(peeked);
+        const Outputs<P> outputs(call, job, tile(), place.lane);
+        V::barrier().sync();
+        const Duty duty = {uniform(note->rank), uniform(note->helpers)};
+        if (duty.helpers == 0) return;
+
+        const u32 before_going = speaks ? meeting.go(duty) : 0;
+        join(outputs, duty);
+        if (speaks) meeting.tidy(duty, before_going);
     }
 
 private:
-    // Where a quad of a token is among a warp's sums. The XOR keeps stores and loads free of bank conflicts.
-    static __device__ __forceinline__ u32 slot_of(u32 token, u32 quad_in_tile) {
-        return token * kTileQuads + (quad_in_tile ^ (token >> 1 & 1) ^ (token & 4));
+    __device__ __forceinline__ u32 tile() const { return place.warp & (1 << call.set_shift) - 1; }
+
+    // The number of patches that hold the tokens below `end`.
+    __device__ __forceinline__ u32 patches_before(u32 end) const {
+        return (min(end, job.tokens) + P::kWarpTokens - 1) / P::kWarpTokens << call.set_shift;
+    }
+
+    // This lane's first token. It has nothing to do if that is past the job's.
+    __device__ __forceinline__ u32 token_of(u32 patch) const {
+        return (patch >> call.set_shift) * P::kWarpTokens + P::first_token(place.lane);
+    }
+
+    // The sums of one tile of one slice.
+    __device__ __forceinline__ float4 *spilled(u32 tile_of_slices) const {
+        return reinterpret_cast<float4 *>(shared) + tile_of_slices * kTileQuads;
     }
 
     __device__ __forceinline__ void spill(const typename V::Sums &sums, u32 first) const {
-        const u32 lane_token = place.lane % 4 * 2;
 #pragma unroll
-        for (u32 half = 0; half < 2; ++half) {
-            float4 *mine = totals + place.warp * kWarpQuads + slot_of(lane_token, place.lane / 4 * 2 + half);
+        for (u32 tile = 0; tile < V::kTiles; ++tile) {
 #pragma unroll
-            for (u32 index = 0; index < kPassTokens / 4; ++index) {
-                const u32 eight = first / 8 + index / 2, second = index % 2, token = index / 2 * 8 + second;
-                const float(&low)[4] = sums[eight][2 * half], (&high)[4] = sums[eight][2 * half + 1];
-                const float4 four = {low[second], low[2 + second], high[second], high[2 + second]};
-                if (first + token + lane_token < job.tokens) mine[token * kTileQuads] = four;
+            for (u32 eight = 0; eight < kPassTokens / 8; ++eight) {
+                float4 *patches = spilled(place.warp * V::kTiles + tile) + eight * kEightQuads;
+                P::spill(sums[tile][first / 8 + eight], place.lane, job.tokens, patches);
             }
         }
     }
 
-    // This thread's quad of a token of the pass, over all slices and at its true scale.
-    __device__ __forceinline__ float4 add_slices(u32 first, u32 token) const {
-        const float4 *term = totals + quad / kTileQuads * kWarpQuads + slot_of(token, quad % kTileQuads);
-        const u32 stride = kWarpQuads << call.set_shift;
-        const float down = Scale{largest[first + token]}.down();
-        float4 total = term[0];
-        // Each doubling of the slices is one batch of loads.
+    // Calls `action` with each of this warp's patches of a pass, added over the slices and at its true scale.
+    template <typename Action>
+    __device__ __forceinline__ void add_slices(u32 first, Action action) const {
+        const u32 start = first / P::kWarpTokens << call.set_shift, end = patches_before(first + kPassTokens);
+#pragma unroll 1
+        for (u32 index = start + place.warp; index < end; index += V::kWarps) {
+            const u32 in_pass = (index - start) >> call.set_shift;
+            const float4 *terms = spilled(tile()) + in_pass * kPatchQuads + P::slot(in_pass, place.lane);
+            float down[P::kTokens];
 #pragma unroll
-        for (u32 batch = 1; batch < V::kWarps; batch *= 2) {
-            if (batch >= place.slices) break;
+            for (u32 token = 0; token < P::kTokens; ++token) {
+                down[token] = reinterpret_cast<const Scale *>(shared + V::kLargestAt)[token_of(index) + token].down();
+            }
+
+            P patch;
 #pragma unroll
-            for (u32 slice = batch; slice < 2 * batch; ++slice) add(total, term[slice * stride]);
+            for (u32 quad = 0; quad < P::kQuads; ++quad) patch.set(quad, terms[quad * kWarp]);
+            // Each doubling of the slices is one batch of loads.
+#pragma unroll
+            for (u32 batch = 1; batch < V::kWarps; batch *= 2) {
+                if (batch >= place.slices) break;
+#pragma unroll
+                for (u32 slice = batch; slice < 2 * batch; ++slice) {
+                    const float4 *term = terms + (slice * kTileQuads << call.set_shift);
+#pragma unroll
+                    for (u32 quad = 0; quad < P::kQuads; ++quad) patch.add(quad, term[quad * kWarp]);
+                }
+            }
+#pragma unroll
+            for (u32 at = 0; at < P::kRows * P::kTokens; ++at) patch.values[at] *= down[at % P::kTokens];
+            action(index, patch);
         }
-        return {total.x * down, total.y * down, total.z * down, total.w * down};
     }
 
     // Stores the outputs of a pass, for an item that is all this block's.
-    __device__ __forceinline__ void finish(u32 first, u32 count) const {
-        const Outputs outputs(call, job, quad);
-#pragma unroll 1
-        for (u32 turn = 0; turn + warp_token < count; turn += token_stride) {
-            const u32 token = min(turn + my_token, count - 1);
-            outputs.store(first + token, turn + my_token < count, add_slices(first, token));
-        }
+    __device__ __forceinline__ void finish(u32 first) const {
+        const Outputs<P> outputs(call, job, tile(), place.lane);
+        add_slices(first, [&](u32 index, P &patch) { outputs.store(patch, token_of(index), job.tokens); });
     }
 
     // Leaves the sums of a pass in L2.
-    __device__ __forceinline__ void leave(u32 first, u32 count) const {
-        float4 *room = global<float4>(room_of(blockIdx.x, blockIdx.x == first_block));
-#pragma unroll 1
-        for (u32 token = my_token; token < count; token += token_stride) {
-            __stcg(room + (first + token) * set_quads, add_slices(first, token));
-        }
-    }
-
-    __device__ __forceinline__ u32 room_bytes() const {
-        return min(V::kTokens, call.tokens) * set_quads * u32(sizeof(float4));
+    __device__ __forceinline__ void leave(u32 first) const {
+        float4 *room = global<float4>(room_of(blockIdx.x, blockIdx.x == meeting.first_block));
+        add_slices(first, [&](u32 index, P &patch) {
+            if (token_of(index) >= job.tokens) return;
+#pragma unroll
+            for (u32 quad = 0; quad < P::kQuads; ++quad) __stcg(room + index * kPatchQuads + quad * kWarp, patch.quad(quad));
+        });
     }
 
     // A block has two rooms: for a job that goes on from the block before it, and for one that begins an item.
     __device__ __forceinline__ WsPointer room_of(u32 block, bool begins) const {
-        return call.partials + ((2 * block + begins) * room_bytes() + quad * u32(sizeof(float4)));
+        return call.partials + ((2 * block + begins) * call.room_bytes + place.lane * u32(sizeof(float4)));
     }
 
-    // Whether every other block of the item has already left its sums.
-    __device__ __forceinline__ bool count_block() const {
-        return count_around(call.counters + first_block * sizeof(u32), blocks - 1) == blocks - 1;
+    // Adds the sums of all the item's blocks, for this block's run of the patches.
+    __device__ __forceinline__ void join(const Outputs<P> &outputs, Duty duty) const {
+        // This rounds up. The half keeps the quotient far from whole numbers, so an approximate division serves.
+        const u32 patches = patches_before(V::kTokens), each = u32(__fdividef(patches - 0.5f, duty.helpers)) + 1;
+        const u32 start = duty.rank * each, end = min(start + each, patches);
+#pragma unroll 1
+        for (u32 index = start + (place.warp - start) % V::kWarps; index < end; index += V::kWarps) {
+            const WsPointer rooms = room_of(meeting.first_block, false) + index * kPatchQuads * u32(sizeof(float4));
+            const u32 blocks = token_of(index) < job.tokens ? meeting.blocks : 0;
+            constexpr u32 kFew = P::kQuads == 1 ? 6 : 3, kMany = P::kQuads == 1 ? 14 : 7;
+            P patch = {};
+            if (meeting.blocks <= kFew) {
+                add_blocks<kFew>(rooms, 0, blocks, patch);
+            } else {
+#pragma unroll 1
+                for (u32 first = 0; first < meeting.blocks; first += kMany) add_blocks<kMany>(rooms, first, blocks, patch);
+            }
+            outputs.store(patch, token_of(index), job.tokens);
+        }
     }
 
-    // Adds the sums of all the item's blocks. Many loads go out before one is used, or each would cost a trip to L2.
-    __device__ __forceinline__ void join(const Outputs &outputs) const {
-        constexpr u32 kTokensAtOnce = V::kTokens == 8 ? 1 : V::kGathers ? 2 : 4;
-        constexpr u32 kBlocksAtOnce = V::kTokens == 8 ? 8 : 6;
-        const u32 token_bytes = set_quads * sizeof(float4);
-#pragma unroll 1
-        for (u32 turn = 0; turn + warp_token < job.tokens; turn += kTokensAtOnce * token_stride) {
-            float4 sums[kTokensAtOnce] = {};
-#pragma unroll 1
-            for (u32 first = 0; first < blocks; first += kBlocksAtOnce) {
-                float4 terms[kTokensAtOnce][kBlocksAtOnce] = {};
+    // Many loads go out before one is used, or each would cost a trip to L2.
+    template <u32 kCount>
+    __device__ __forceinline__ void add_blocks(WsPointer rooms, u32 first, u32 end, P &patch) const {
+        float4 terms[kCount][P::kQuads] = {};
 #pragma unroll
-                for (u32 index = 0; index < kTokensAtOnce; ++index) {
-                    const u32 token = turn + index * token_stride + my_token;
-                    const u32 wanted = token < job.tokens ? blocks - first : 0;
-                    const WsPointer start = room_of(first_block + first, false) + token * token_bytes;
+        for (u32 block = 0; block < kCount; ++block) {
+            const WsPointer room = element(rooms, block == 0 && first == 0 ? 1 : 2 * (first + block), call.room_bytes);
 #pragma unroll
-                    for (u32 block = 0; block < kBlocksAtOnce; ++block) {
-                        const u32 room = block == 0 ? first == 0 : 2 * block;
-                        load_from_l2(terms[index][block], element(start, room, room_bytes()), block < wanted);
-                    }
-                }
-#pragma unroll
-                for (u32 index = 0; index < kTokensAtOnce; ++index) {
-#pragma unroll
-                    for (u32 block = 0; block < kBlocksAtOnce; ++block) add(sums[index], terms[index][block]);
-                }
+            for (u32 quad = 0; quad < P::kQuads; ++quad) {
+                load_from_l2(terms[block][quad], room + quad * kWarp * sizeof(float4), first + block < end);
             }
+        }
 #pragma unroll
-            for (u32 index = 0; index < kTokensAtOnce; ++index) {
-                const u32 first = turn + index * token_stride, token = first + my_token;
-                if (first + warp_token < job.tokens) outputs.store(token, token < job.tokens, sums[index]);
-            }
+        for (u32 block = 0; block < kCount; ++block) {
+#pragma unroll
+            for (u32 quad = 0; quad < P::kQuads; ++quad) patch.add(quad, terms[block][quad]);
         }
     }
 
     const WsCall &call;
     const Job &job;
-    Place place;
-    float4 *totals;
-    const u32 *largest;
-    // A thread starts at `my_token`, and its warp's first lane at `warp_token`.
-    u32 set_quads, quad, my_token, warp_token, token_stride;
-    // The blocks that share the job's item.
-    u32 first_block, blocks;
+    Place<V> place;
+    char *shared;
+    Meeting meeting;
 };
 
 }  // namespace ws

@@ -29,17 +29,23 @@ __device__ __forceinline__ u32 pack(u32 type, float low, float high) {
 
 __device__ __forceinline__ float low_of(u32 pair) { return __half2float(__ushort_as_half(u16(pair))); }
 
-__device__ __forceinline__ float high_of(u32 pair) { return low_of(pair >> 16); }
-
 __device__ __forceinline__ void store_float(WsPointer address, u32 type, float value) {
     if (type == WS_F32) *global<float>(address) = value;
     else *global<u16>(address) = u16(pack(type, value, 0.0f));
 }
 
-// The address must be aligned to all four.
-__device__ __forceinline__ void store_floats(WsPointer address, u32 type, float4 values) {
-    if (type == WS_F32) *global<float4>(address) = values;
-    else *global<uint2>(address) = {pack(type, values.x, values.y), pack(type, values.z, values.w)};
+// Stores four or eight values, in as few instructions as their alignment to 16 bytes, or to all of them, allows.
+template <u32 kCount>
+__device__ __forceinline__ void store_floats(WsPointer address, u32 type, const float (&v)[kCount]) {
+    const auto store_halves = [&](u32 half_type) {
+        const auto pair = [&](u32 index) { return pack(half_type, v[2 * index], v[2 * index + 1]); };
+        if constexpr (kCount == 4) *global<uint2>(address) = {pair(0), pair(1)};
+        else *global<uint4>(address) = {pair(0), pair(1), pair(2), pair(3)};
+    };
+    if (type == WS_BF16) return store_halves(WS_BF16);
+    if (type == WS_F16) return store_halves(WS_F16);
+#pragma unroll
+    for (u32 at = 0; at < kCount; at += 4) global<float4>(address)[at / 4] = {v[at], v[at + 1], v[at + 2], v[at + 3]};
 }
 
 // Scales a token so that its largest value lands in [2^14, 2^15). That is why one f16 mma path can serve f16, bf16
@@ -47,6 +53,12 @@ __device__ __forceinline__ void store_floats(WsPointer address, u32 type, float4
 struct Scale {
     static constexpr u32 kInfinity = 0x7f800000;
     u32 largest;
+
+    // Makes room for a magnitude, with enough to spare that later ones seldom need more. f16 has the range for that.
+    __device__ __forceinline__ void admit(u32 magnitude) {
+        constexpr u32 kSpareOctaves = 5;
+        if (magnitude > largest) largest = max(magnitude, min(magnitude + (kSpareOctaves << 23), kInfinity - 1));
+    }
 
     // Both powers of two stay normal floats.
     __device__ __forceinline__ u32 exponent() const { return max(largest >> 23, 15u) - 14; }

@@ -8,85 +8,83 @@
 
 namespace ws {
 
-// A thread's share of a stretch of columns: up to kPairs pairs, `stride` pairs apart, of kRows tokens. Each stage
-// issues all of its loads before it uses one, so the whole costs two trips to memory.
+// A lane's share of a stretch of a layer's columns: kPairs pairs, `stride` pairs apart.
+template <u32 kPairs>
+struct Columns {
+    uint2 pairs[kPairs];
+
+    __device__ __forceinline__ Columns(WsPointer table, u32 first_pair, u32 end_pair, u32 stride) {
+        const WsPointer first = table + first_pair * sizeof(uint2);
+#pragma unroll
+        for (u32 pair = 0; pair < kPairs; ++pair) {
+            pairs[pair] = {kNoColumn, kNoColumn};
+            load_if(pairs[pair], first + pair * stride * sizeof(uint2), first_pair + pair * stride < end_pair);
+        }
+    }
+};
+
+// The values of kRows tokens at those columns. All loads are issued before one is used.
 template <u32 kPairs, u32 kRows>
 class Gather {
 public:
-    // `warp_pair` is the first pair of the warp's first lane.
-    __device__ __forceinline__ Gather(const WsLayer &layer, u32 warp_pair, u32 end_pair, u32 stride, u32 lane)
-        : left(int(end_pair - warp_pair)), stride(stride) {
-        const WsPointer first = element(layer.columns, warp_pair + lane, sizeof(uint2));
-#pragma unroll
-        for (u32 pair = 0; pair < kPairs; ++pair) {
-            columns[pair] = {kNoColumn, kNoColumn};
-            load_if(columns[pair], element(first, stride, pair * sizeof(uint2)), int(pair * stride + lane) < left);
-        }
-    }
-
-    // Loads the bits of tokens from `first` on. Any past the call's last repeat it. These are plain loads, since the
-    // kernel before may have overlapped this one.
-    __device__ __forceinline__ void load_tokens(const WsCall &call, u32 first) {
-        if (call.x_type == WS_F32) load<u32>(call, first);
-        else load<u16>(call, first);
+    // Takes the tokens from `first` on; any past the call's last repeat it. Only `pairs` of the pairs are wanted.
+    // These are plain loads, since the kernel before may have overlapped this one.
+    __device__ __forceinline__ Gather(const WsCall &call, const Columns<kPairs> &columns, u32 first, u32 pairs = kPairs)
+        : pairs(pairs) {
+        if (call.x_type == WS_F32) load<u32>(call, columns, first);
+        else load<u16>(call, columns, first);
     }
 
     // Applies the alphas, and gives the largest magnitude that the warp has of each token.
-    __device__ __forceinline__ void weigh(u32 type, u32 (&magnitudes)[kRows]) {
+    __device__ __forceinline__ void weigh(u32 type, const Columns<kPairs> &columns, u32 (&magnitudes)[kRows]) {
         float largest[kRows] = {};
-        if (type == WS_BF16) weigh(largest, [](u32 bits) { return __uint_as_float(bits << 16); });
-        else if (type == WS_F16) weigh(largest, [](u32 bits) { return low_of(bits); });
-        else weigh(largest, [](u32 bits) { return __uint_as_float(bits); });
+        if (type == WS_BF16) weigh(columns, largest, [](u32 bits) { return __uint_as_float(bits << 16); });
+        else if (type == WS_F16) weigh(columns, largest, [](u32 bits) { return low_of(bits); });
+        else weigh(columns, largest, [](u32 bits) { return __uint_as_float(bits); });
 #pragma unroll
         for (u32 row = 0; row < kRows; ++row) {
             magnitudes[row] = __reduce_max_sync(kAllLanes, __float_as_uint(largest[row]));
         }
     }
 
-    // Calls `store` with each row, pair and its f16s. Lanes past the end, in a warp that is not, have zeros.
+    // Calls `store` with each row, each pair and its f16s.
     template <typename Store>
-    __device__ __forceinline__ void round(const float (&up)[kRows], Store store) const {
-        for_pairs([&](u32 pair) {
+    __device__ __forceinline__ void round(const Scale (&scales)[kRows], Store store) const {
+        up_to<kPairs>(pairs, [&](u32 pair) {
 #pragma unroll
             for (u32 row = 0; row < kRows; ++row) {
-                store(row, pair, pack(WS_F16, values[pair][row].x * up[row], values[pair][row].y * up[row]));
+                const float up = scales[row].up();
+                store(row, pair, pack(WS_F16, values[pair][row].x * up, values[pair][row].y * up));
             }
         });
     }
 
 private:
-    // The pairs that any lane of the warp has.
-    template <u32 kPair = 0, typename Action>
-    __device__ __forceinline__ void for_pairs(Action action) const {
-        if constexpr (kPair < kPairs) {
-            if (int(kPair * stride) >= left) return;
-            action(kPair);
-            for_pairs<kPair + 1>(action);
-        }
-    }
-
     template <typename Bits>
-    __device__ __forceinline__ void load(const WsCall &call, u32 first) {
+    __device__ __forceinline__ void load(const WsCall &call, const Columns<kPairs> &columns, u32 first) {
+        // Were the sizes known to be equal, the rows would share one product and each take two additions.
         WsPointer tokens[kRows];
+        u32 sizes[kRows];
 #pragma unroll
         for (u32 row = 0; row < kRows; ++row) {
-            tokens[row] = call.x + min(per_lane(first) + row, call.tokens - 1) * call.x_row_bytes;
+            tokens[row] = settled(call.x + min(per_lane(first) + row, call.tokens - 1) * call.x_row_bytes);
+            sizes[row] = settled(call.x_size + row * threadIdx.y);
         }
         const auto bits = [&](u32 row, u32 column) {
-            return __uint_as_float(*global<const Bits>(element(tokens[row], channel_of(column), call.x_size)));
+            return __uint_as_float(*global<const Bits>(element(tokens[row], channel_of(column), sizes[row])));
         };
-        for_pairs([&](u32 pair) {
+        up_to<kPairs>(pairs, [&](u32 pair) {
 #pragma unroll
             for (u32 row = 0; row < kRows; ++row) {
-                values[pair][row] = {bits(row, columns[pair].x), bits(row, columns[pair].y)};
+                values[pair][row] = {bits(row, columns.pairs[pair].x), bits(row, columns.pairs[pair].y)};
             }
         });
     }
 
     template <typename Widen>
-    __device__ __forceinline__ void weigh(float (&largest)[kRows], Widen widen) {
-        for_pairs([&](u32 pair) {
-            const float2 alphas = {alpha_of(columns[pair].x), alpha_of(columns[pair].y)};
+    __device__ __forceinline__ void weigh(const Columns<kPairs> &columns, float (&largest)[kRows], Widen widen) {
+        up_to<kPairs>(pairs, [&](u32 pair) {
+            const float2 alphas = {alpha_of(columns.pairs[pair].x), alpha_of(columns.pairs[pair].y)};
 #pragma unroll
             for (u32 row = 0; row < kRows; ++row) {
                 float2 &value = values[pair][row];
@@ -96,10 +94,7 @@ private:
         });
     }
 
-    int left;
-    u32 stride;
-    uint2 columns[kPairs];
-    // Left undefined, the pairs that are skipped would hold their registers throughout the kernel.
+    u32 pairs;
     float2 values[kPairs][kRows] = {};
 };
 

@@ -3,6 +3,7 @@
 
 #pragma once
 
+#include "meeting.cuh"
 #include "prefetch.cuh"
 
 namespace ws {
@@ -12,35 +13,35 @@ template <typename V>
 class Activations {
     static constexpr u32 kStepBytes = V::kTokens * kStepRowBytes;
     // The smallest set is that whose slices fill the buffer, and there a warp has most to copy.
-    static constexpr u32 kLeastSet = V::kWarps * WS_RING_SLOTS * kStepBytes / (2 * WS_MANY_ACTIVATIONS);
+    static constexpr u32 kLeastSet = V::kWarps * WS_ACTIVATION_SLOTS * kStepBytes / (2 * WS_MANY_ACTIVATIONS);
     static constexpr u32 kMostCopies = kStepBytes / (kLeastSet * kWarpCopyBytes);
-    static_assert(V::kActivationsAt + 2 * WS_MANY_ACTIVATIONS <= V::kLargestAt, "the buffer fits");
+    static_assert(V::kActivationsAt + 2 * WS_MANY_ACTIVATIONS <= V::kNoteAt, "the buffer fits");
 
 public:
-    __device__ __forceinline__ Activations(const WsCall &call, const Job &job, const Place &place, char *shared)
+    __device__ __forceinline__ Activations(const WsCall &call, const Job &job, const Place<V> &place, char *shared)
         : stride(place.slices * kStepBytes) {
         // Each warp takes one run of a step's bytes, or nothing if there are more warps than copies.
         const u32 run = max(kStepBytes >> call.set_shift, kWarpCopyBytes), start = place.tile_in_set * run;
         copies = start < kStepBytes ? run / kWarpCopyBytes : 0;
         const u64 step = u64(job.first_token / V::kTokens) * job.part.layer.step_count + job.first_step + place.slice;
         source = job.part.activations + step * kStepBytes + start + 16 * place.lane;
-        const char *ring = shared + V::kActivationsAt + place.slice * WS_RING_SLOTS * kStepBytes;
+        const char *ring = shared + V::kActivationsAt + place.slice * WS_ACTIVATION_SLOTS * kStepBytes;
         target = settled(u32(__cvta_generic_to_shared(ring)) + start + 16 * place.lane);
         mine = ring + place.lane * sizeof(uint2);
     }
 
     // Starts the copy of the slice's next step, if it has one.
-    __device__ __forceinline__ void copy(u32 slot, bool exists) {
+    __device__ __forceinline__ void copy(u32 turn, bool exists) {
 #pragma unroll
         for (u32 index = 0; index < kMostCopies; ++index) {
             const u32 at = index * kWarpCopyBytes;
-            copy_async_if(target + slot * kStepBytes + at, source + at, exists && index < copies);
+            copy_async_if(target + turn % WS_ACTIVATION_SLOTS * kStepBytes + at, source + at, exists && index < copies);
         }
         source += stride;
     }
 
-    __device__ __forceinline__ void load(u32 slot, u32 group, Tokens<V> &x) const {
-        const uint2 *fragments = reinterpret_cast<const uint2 *>(mine + slot * kStepBytes + group * kStepBytes / 2);
+    __device__ __forceinline__ void load(u32 turn, u32 group, Tokens<V> &x) const {
+        const uint2 *fragments = reinterpret_cast<const uint2 *>(mine + turn % WS_ACTIVATION_SLOTS * kStepBytes + group * kStepBytes / 2);
 #pragma unroll
         for (u32 eight = 0; eight < V::kTokens / 8; ++eight) x[eight] = fragments[eight * kWarp];
     }
@@ -51,17 +52,26 @@ private:
     u32 target, stride, copies;
 };
 
+// Where the halves of the block are different slices they do not wait for each other, so one multiplies while the other
+// is at its barrier.
+template <typename V>
+__device__ __forceinline__ void sync_slice(const WsCall &call, const Place<V> &place) {
+    constexpr u32 kHalf = V::kWarps / 2;
+    if (1u << call.set_shift > kHalf) V::barrier().sync();
+    else Barrier<kHalf>{1 + place.warp / kHalf}.sync();
+}
+
 template <typename Codebook, typename V>
-__device__ __forceinline__ void accumulate_many(const WsCall &call, const Job &job, const Place &place, char *shared,
-                                                typename V::Sums &sums, bool is_first) {
+__device__ __forceinline__ void accumulate_many(const WsCall &call, const Job &job, const Place<V> &place, char *shared,
+                                                typename V::Sums &sums) {
     Ring<V> ring(job, place, shared);
-    if (is_first) prefetch_codes<1>(job, place);
     const bool overlaps = kCanOverlap && call.overlaps;
 #pragma unroll
     for (u32 slot = 0; slot < kStepsAhead; ++slot) {
         if (overlaps) ring.fill(slot);
     }
     wait_for_earlier_kernel();
+    if (place.thread == kMeetingThread<V>) Meeting(call, job).begin();
 
     const u32 first = job.first_step + place.slice;
     Activations<V> activations(call, job, place, shared);
@@ -73,37 +83,44 @@ __device__ __forceinline__ void accumulate_many(const WsCall &call, const Job &j
         if (!overlaps) ring.fill(slot);
         commit_copies();
     }
-    if (has_token) reinterpret_cast<u32 *>(shared + V::kLargestAt)[place.thread] = largest;
+    if (place.thread < V::kTokens) reinterpret_cast<u32 *>(shared + V::kLargestAt)[place.thread] = largest;
 
     // The products run one group behind, so that the tensor cores have work while a step is fetched and decoded.
     Weights weights = {};
     Tokens<V> x = {};
     // Every slice goes round as often as the first. The steps that it lacks have no width.
 #pragma unroll 1
-    for (u32 step = job.first_step; step < job.end_step; step += place.slices) {
-        // One barrier publishes the step that has arrived and frees the one that every warp has just finished.
-        wait_for_copies<kStepsAhead - 1>();
-        __syncthreads();
+    for (u32 step = job.first_step, turn = 0; step < job.end_step; step += place.slices, ++turn) {
+        // The tensor cores idle at a barrier, so each publishes two steps. The slots that are refilled before the
+        // next were free by this one.
+        static_assert(WS_ACTIVATION_SLOTS >= kStepsAhead + 2, "a slot is not refilled while a warp may read it");
+        if (turn % 2 == 0) wait_for_copies<kStepsAhead - 2>(), sync_slice(call, place);
+        else __syncwarp();
 
         const auto fetch = [&] {
-            activations.copy(ring.slot(), step + place.slice + kStepsAhead * place.slices < job.end_step);
+            activations.copy(turn + kStepsAhead, step + place.slice + kStepsAhead * place.slices < job.end_step);
             ring.advance();
             commit_copies();
         };
         const auto work = [&](auto width) {
-            const StepCodes<Codebook, decltype(width)::value> codes(ring.next_codes(), place.lane);
-            const u32 slot = (ring.slot() + 1) % WS_RING_SLOTS;
+            constexpr u32 kWidth = decltype(width)::value;
+            Words<kWidth> words;
+            load_step(ring.next_codes(), place.lane, words);
+            StepWeights<kWidth> decoded;
+            Codebook::decode(words, place.lane, decoded);
 #pragma unroll
-            for (u32 group = 0; group < codes.kGroups; ++group) {
-                multiply<V>(weights, x, sums);
-                codes.decode(group, weights);
-                activations.load(slot, group, x);
+            for (u32 group = 0; group < kGroups<kWidth>; ++group) {
+                Tokens<V> loaded;
+                activations.load(turn, group, loaded);
+                if (group + 1 == kGroups<kWidth>) fetch();
+                multiply<V>(weights, x, sums[0]);
+                memcpy(weights, decoded[group], sizeof(weights));
+                memcpy(x, loaded, sizeof(x));
             }
-            fetch();
         };
         with_width(ring.next_width(), work, fetch);
     }
-    multiply<V>(weights, x, sums);
+    multiply<V>(weights, x, sums[0]);
     wait_for_copies<0>();
 }
 

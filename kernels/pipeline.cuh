@@ -21,7 +21,7 @@ template <typename V>
 using Tokens = uint2[V::kTokens / 8];
 
 template <typename V>
-__device__ __forceinline__ void multiply(const Weights &w, const Tokens<V> &x, typename V::Sums &sums) {
+__device__ __forceinline__ void multiply(const Weights &w, const Tokens<V> &x, typename V::TileSums &sums) {
 #pragma unroll
     for (u32 row = 0; row < 8; row += 2) {
 #pragma unroll
@@ -31,31 +31,9 @@ __device__ __forceinline__ void multiply(const Weights &w, const Tokens<V> &x, t
     }
 }
 
-// A lane's words of one step.
-template <typename Codebook, u32 kWidth>
-class StepCodes {
-public:
-    static constexpr u32 kGroups = kWidth <= WS_NARROW_WIDTH ? 2 : 1;
-
-    __device__ __forceinline__ StepCodes(const char *codes, u32 lane) : lane(lane) {
-#pragma unroll
-        for (u32 group = 0; group < kGroups; ++group) {
-            load_group(codes + group * kWidth * WS_GROUP_BYTES_PER_BIT, lane, words[group]);
-        }
-    }
-
-    __device__ __forceinline__ void decode(u32 group, Weights &weights) const {
-        Codebook::decode(words[group], lane, weights);
-    }
-
-private:
-    u32 lane;
-    u32 words[kGroups][kWidth];
-};
-
-// A warp past the last tile repeats it, and its sums are dropped.
-__device__ __forceinline__ WsPointer codes_of(const Job &job, const Place &place) {
-    return codes_of(job.part.layer, min(job.first_tile + place.tile_in_set, job.part.layer.tiles - 1));
+// A set that passes the last tile repeats it, and those sums are dropped.
+__device__ __forceinline__ WsPointer codes_of(const Job &job, u32 tile_in_set) {
+    return codes_of(job.part.layer, min(job.first_tile + tile_in_set, job.part.layer.tiles - 1));
 }
 
 // A warp's codes for one job, on their way through its ring.
@@ -63,35 +41,37 @@ template <typename V>
 class Ring {
 public:
     // Asks for the descriptions of the first steps.
-    __device__ __forceinline__ Ring(const Job &job, const Place &place, char *shared)
+    __device__ __forceinline__ Ring(const Job &job, const Place<V> &place, char *shared)
         : table(global<const uint2>(uniform(job.part.layer.steps))),
           next(job.first_step + place.slice),
           end(job.end_step),
-          stride(place.slices),
+          stride(uniform(place.slices)),
           lane_byte(16 * place.lane),
           slots(shared + place.warp * V::kRingBytes) {
 #pragma unroll
         for (u32 slot = 0; slot < kStepsAhead; ++slot) first[slot] = describe();
         coming = describe();
-        source = settled(codes_of(job, place) + lane_byte);
+#pragma unroll
+        for (u32 tile = 0; tile < V::kTiles; ++tile) {
+            sources[tile] = settled(codes_of(job, place.tile_in_set + tile) + lane_byte);
+        }
     }
 
     // Starts the copy of one of the first kStepsAhead steps. They go in order.
-    __device__ __forceinline__ void fill(u32 slot) { copy(first[slot], slot * WS_SLOT_BYTES); }
+    __device__ __forceinline__ void fill(u32 slot) { copy(first[slot], slot * V::kSlotBytes); }
 
     // Moves on to the next step, and starts the copy of a further one into the slot of the last.
     __device__ __forceinline__ void advance() {
-        copy(coming, current);
+        const uint2 step = coming;
         coming = describe();
-        current = (current + WS_SLOT_BYTES) % V::kRingBytes;
+        copy(step, current);
+        current = (current + V::kSlotBytes) % V::kRingBytes;
     }
-
-    __device__ __forceinline__ u32 slot() const { return current / WS_SLOT_BYTES; }
 
     // The step that `advance` moves on to.
     __device__ __forceinline__ u32 next_width() const { return widths >> (32 - 4 * kStepsAhead) & 15; }
 
-    __device__ __forceinline__ const char *next_codes() const { return slots + (current + WS_SLOT_BYTES) % V::kRingBytes; }
+    __device__ __forceinline__ const char *next_codes() const { return slots + (current + V::kSlotBytes) % V::kRingBytes; }
 
 private:
     // The next WsStep of this warp, or an empty one after its last.
@@ -106,17 +86,21 @@ private:
         const u32 target = u32(__cvta_generic_to_shared(slots)) + lane_byte + slot_start;
 #pragma unroll
         for (u32 at = 0; at < WS_SLOT_BYTES; at += kWarpCopyBytes) {
-            copy_async(target + at, source + step.x + at, at + lane_byte + 15 < step.y);
+            const bool wanted = at + lane_byte + 15 < step.y;
+#pragma unroll
+            for (u32 tile = 0; tile < V::kTiles; ++tile) {
+                copy_async(target + tile * WS_SLOT_BYTES + at, sources[tile] + step.x + at, wanted);
+            }
         }
         widths = __funnelshift_r(widths, step.y, 4);
     }
 
     const uint2 *table;
-    WsPointer source;
+    WsPointer sources[V::kTiles];
     u32 next, end, stride, lane_byte;
     char *slots;
     uint2 first[kStepsAhead], coming;
-    u32 current = kStepsAhead * WS_SLOT_BYTES;
+    u32 current = kStepsAhead * V::kSlotBytes;
     // A nibble for each slot, the newest on top.
     u32 widths = 0;
 };

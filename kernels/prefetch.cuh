@@ -11,15 +11,17 @@ constexpr u32 kPrefetchBytes = 64;
 // Few enough to be in the first wave on any GPU.
 constexpr u32 kTableBlocks = 48;
 
-// About kRounds * 2 KB for each warp, from where the job's codes probably start. That needs no table.
-template <u32 kRounds>
-__device__ __forceinline__ void prefetch_codes(const Job &job, const Place &place) {
-    const WsPointer codes = codes_of(job, place);
+// About kRounds * 2 KB for each tile of each warp, from where the job's codes probably start. That needs no table.
+template <u32 kRounds, typename V>
+__device__ __forceinline__ void prefetch_codes(const Job &job, const Place<V> &place) {
     const u32 step_bytes = job.part.mean_step_bytes, end = job.end_step * step_bytes;
     u32 at = job.first_step * step_bytes + (place.slice * kWarp + place.lane) * kPrefetchBytes;
 #pragma unroll
     for (u32 round = 0; round < kRounds; ++round, at += place.slices * kWarp * kPrefetchBytes) {
-        if (at < end) prefetch(codes + at);
+#pragma unroll
+        for (u32 tile = 0; tile < V::kTiles; ++tile) {
+            if (at < end) prefetch(codes_of(job, place.tile_in_set + tile) + at);
+        }
     }
 }
 

@@ -41,6 +41,12 @@ __device__ __forceinline__ u32 select(u32 a, u32 b) {
     return result;
 }
 
+__device__ __forceinline__ u32 xor3(u32 a, u32 b, u32 c) {
+    u32 result;
+    asm("lop3.b32 %0, %1, %2, %3, 0x96;" : "=r"(result) : "r"(a), "r"(b), "r"(c));
+    return result;
+}
+
 // A mask that stays where it is written. The compiler would repeat a plain one after each shift of its result.
 template <u32 kMask>
 __device__ __forceinline__ u32 keep(u32 word) {
@@ -59,15 +65,15 @@ __device__ __forceinline__ u32 uniform(u32 value) { return __shfl_sync(kAllLanes
 
 __device__ __forceinline__ u64 uniform(u64 value) { return __shfl_sync(kAllLanes, value, 0); }
 
-// The reverse. It keeps a chain of dependent steps off the uniform datapath, where each takes twice as long.
-__device__ __forceinline__ u32 per_lane(u32 value) { return value + threadIdx.y; }
+// The reverse: blocks are one row, which the compiler does not know. It keeps a chain of dependent steps off the
+// uniform datapath, where each takes twice as long, and keeps a sum from being taken apart.
+template <typename T>
+__device__ __forceinline__ T per_lane(T value) {
+    return value ^ threadIdx.y;
+}
 
 // One multiplication, if `size` is no constant. Otherwise it would be two additions on the busy logic pipe.
-__device__ __forceinline__ WsPointer element(WsPointer base, u32 index, u32 size) {
-    WsPointer address;
-    asm volatile("mad.wide.u32 %0, %1, %2, %3;" : "=l"(address) : "r"(index), "r"(size), "l"(base));
-    return address;
-}
+__device__ __forceinline__ WsPointer element(WsPointer base, u32 index, u32 size) { return base + u64(index) * size; }
 
 // a * b + c on pairs of f16.
 __device__ __forceinline__ u32 fma_pairs(u32 a, u32 b, u32 c) {
@@ -115,6 +121,16 @@ __device__ __forceinline__ void wait_for_copies() {
     asm volatile("cp.async.wait_group %0;" ::"n"(kPending) : "memory");
 }
 
+// Calls `action` with 0, 1 and so on, below both limits. Each is a constant there, and so can index registers.
+template <u32 kLimit, u32 kIndex = 0, typename Action>
+__device__ __forceinline__ void up_to(u32 limit, Action action) {
+    if constexpr (kIndex < kLimit) {
+        if (kIndex >= limit) return;
+        action(kIndex);
+        up_to<kLimit, kIndex + 1>(limit, action);
+    }
+}
+
 // A predicate, unlike a branch, lets several loads go out together.
 __device__ __forceinline__ void load_if(uint2 &value, WsPointer address, bool wanted) {
     asm volatile("{ .reg .pred load; setp.ne.u32 load, %3, 0; @load ld.global.v2.u32 {%0, %1}, [%2]; }"
@@ -133,12 +149,52 @@ __device__ __forceinline__ void load_from_l2(float4 &value, WsPointer address, b
 // Starts the 64 bytes around an address on their way to L2.
 __device__ __forceinline__ void prefetch(WsPointer address) { asm volatile("prefetch.global.L2 [%0];" ::"l"(address)); }
 
-// Counts up to `last` and then back to zero, and gives the count before. It publishes the writes that came before
-// it, and sees those that came before earlier counts.
-__device__ __forceinline__ u32 count_around(WsPointer counter, u32 last) {
+// A barrier for kWarps of a block's warps. Those that only `arrive` do not wait, but their writes are seen.
+template <u32 kWarps>
+struct Barrier {
+    u32 number;
+
+    __device__ __forceinline__ void arrive() const {
+        asm volatile("bar.arrive %0, %1;" ::"r"(number), "n"(kWarps * kWarp) : "memory");
+    }
+
+    __device__ __forceinline__ void sync() const {
+        asm volatile("bar.sync %0, %1;" ::"r"(number), "n"(kWarps * kWarp) : "memory");
+    }
+};
+
+// Atomic accesses to a counter that blocks share.
+__device__ __forceinline__ void count(WsPointer counter, u32 step) {
+    asm volatile("red.relaxed.gpu.global.add.u32 [%0], %1;" ::"l"(counter), "r"(step) : "memory");
+}
+
+__device__ __forceinline__ u32 count_and_look(WsPointer counter, u32 step) {
     u32 before;
-    asm volatile("atom.acq_rel.gpu.global.inc.u32 %0, [%1], %2;" : "=r"(before) : "l"(counter), "r"(last) : "memory");
+    asm volatile("atom.relaxed.gpu.global.add.u32 %0, [%1], %2;" : "=r"(before) : "l"(counter), "r"(step) : "memory");
     return before;
+}
+
+// Also publishes the writes that came before it, and sees those that earlier such counts published.
+__device__ __forceinline__ u32 count_and_publish(WsPointer counter, u32 step) {
+    u32 before;
+    asm volatile("atom.acq_rel.gpu.global.add.u32 %0, [%1], %2;" : "=r"(before) : "l"(counter), "r"(step) : "memory");
+    return before;
+}
+
+__device__ __forceinline__ u32 look(WsPointer counter) {
+    u32 value;
+    asm volatile("ld.relaxed.gpu.global.u32 %0, [%1];" : "=r"(value) : "l"(counter) : "memory");
+    return value;
+}
+
+__device__ __forceinline__ u32 look_and_acquire(WsPointer counter) {
+    u32 value;
+    asm volatile("ld.acquire.gpu.global.u32 %0, [%1];" : "=r"(value) : "l"(counter) : "memory");
+    return value;
+}
+
+__device__ __forceinline__ void clear(WsPointer counter) {
+    asm volatile("st.relaxed.gpu.global.u32 [%0], 0;" ::"l"(counter) : "memory");
 }
 
 // On sm_90 and later a kernel may start while the one before it runs, and until here may touch only its weights.

@@ -20,11 +20,12 @@ __device__ __forceinline__ void hadamard(float (&values)[kCount]) {
     }
 }
 
-// Each half of a warp has a tile, with four consecutive positions in each lane.
-__device__ __forceinline__ void hadamard_across(u32 lane, float (&values)[4]) {
+// Each lane has kCount consecutive positions of a tile, and the next are kStride lanes on.
+template <u32 kStride, u32 kCount>
+__device__ __forceinline__ void hadamard_across(u32 lane, float (&values)[kCount]) {
     hadamard(values);
 #pragma unroll
-    for (u32 distance = 1; distance < WS_TILE / 4; distance *= 2) {
+    for (u32 distance = kStride; distance < kStride * WS_TILE / kCount; distance *= 2) {
         const float sign = lane & distance ? -1.0f : 1.0f;
 #pragma unroll
         for (float &value : values) value = fmaf(sign, value, __shfl_xor_sync(kAllLanes, value, distance));

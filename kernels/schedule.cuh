@@ -1,7 +1,7 @@
 // Who does what: a block's jobs in the call, and a thread's place in its block. src/cuda/plan.rs lays the schedule.
 //
 // A block's share of the schedule is one job for each item that it meets. A job is a run of steps of one set of
-// tiles. Each tile has a warp for each slice, and the slices take the steps in turn.
+// tiles. The warps form slices, which each cover the set and take the steps in turn.
 
 #pragma once
 
@@ -14,16 +14,25 @@ template <u32 kBlockTokens>
 struct Variant {
     static constexpr u32 kTokens = kBlockTokens;
     static constexpr bool kGathers = kTokens <= WS_FEW_TOKENS;
-    static constexpr u32 kWarps = kGathers ? WS_FEW_WARPS : WS_MANY_WARPS;
-    static constexpr u32 kThreads = kWarps * kWarp;
+    // The warps that gather come first in the block, and then those that multiply.
+    static constexpr u32 kGatherWarps = kGathers ? WS_GATHER_WARPS : 0, kWarps = WS_WARPS;
+    static constexpr u32 kThreads = (kGatherWarps + kWarps) * kWarp;
+    // Two tiles share the cost of going round the loop, and give one warp enough to keep its scheduler busy.
+    static constexpr u32 kTiles = kGathers ? WS_FEW_WARP_TILES : 1;
 
-    // A lane's sums: for each 8 tokens and each pair of rows, two tokens of the first row and two of the second.
-    using Sums = float[kTokens / 8][4][4];
+    static __device__ __forceinline__ Barrier<kWarps> barrier() { return {0}; }
 
-    // Shared memory is the warps' rings, the activations, and each token's largest value.
-    static constexpr u32 kRingBytes = WS_RING_SLOTS * WS_SLOT_BYTES;
+    // A lane's sums of a tile: for each 8 tokens and each pair of rows, two tokens of the first row and two of the
+    // second.
+    using TileSums = float[kTokens / 8][4][4];
+    using Sums = TileSums[kTiles];
+
+    // Shared memory is the warps' rings, the activations, and each token's scale.
+    static constexpr u32 kSlotBytes = kTiles * WS_SLOT_BYTES, kRingBytes = WS_RING_SLOTS * kSlotBytes;
     static constexpr u32 kActivationsAt = kWarps * kRingBytes;
     static constexpr u32 kLargestAt = WS_SHARED_BYTES - kTokens * sizeof(u32);
+    // Before those, one thread leaves a word or two for the others.
+    static constexpr u32 kNoteAt = kLargestAt - 16;
 };
 
 // One token's activations for one step.
@@ -33,17 +42,20 @@ __device__ __forceinline__ u32 divide(u32 number, const WsDivisor &by) {
     return u32(u64(number) * by.multiplier >> by.shift);
 }
 
+// Among the warps that multiply.
+template <typename V>
 struct Place {
     u32 thread, lane, warp;
+    // The warp's first tile.
     u32 tile_in_set, slice, slices;
 
-    __device__ __forceinline__ Place(u32 set_shift, u32 warps)
-        : thread(thread_index()),
+    __device__ __forceinline__ explicit Place(const WsCall &call)
+        : thread(thread_index() - V::kGatherWarps * kWarp),
           lane(thread % kWarp),
           warp(uniform(thread / kWarp)),
-          tile_in_set(warp & (1 << set_shift) - 1),
-          slice(warp >> set_shift),
-          slices(warps >> set_shift) {}
+          tile_in_set(warp * V::kTiles & (1 << call.set_shift) - 1),
+          slice(warp * V::kTiles >> call.set_shift),
+          slices(V::kWarps * V::kTiles >> call.set_shift) {}
 };
 
 struct Job {
@@ -55,10 +67,16 @@ struct Job {
     u32 item_start, item_end;
 };
 
-// The job that starts at `unit`, in a share that ends at `share_end`.
+__device__ __forceinline__ u32 share_start(const WsCall &call) { return blockIdx.x * call.share.value; }
+
+__device__ __forceinline__ u32 share_end(const WsCall &call) {
+    return min(share_start(call) + call.share.value, call.units);
+}
+
+// The block's job that starts at `unit`. Its next starts at `item_end`.
 template <typename V>
-__device__ __forceinline__ Job job_at(const WsCall &call, u32 unit, u32 share_end) {
-    u32 index = per_lane(0);
+__device__ __forceinline__ Job job_at(const WsCall &call, u32 unit) {
+    u32 index = per_lane(0u);
     if (call.part_count > 1) {
 #pragma unroll
         for (u32 other = 1; other < WS_MAX_PARTS; ++other) index += call.parts[other].first_unit <= unit;
@@ -67,13 +85,16 @@ __device__ __forceinline__ Job job_at(const WsCall &call, u32 unit, u32 share_en
 
     const u32 item = divide(unit - part.first_unit, part.item_units);
     const u32 start = part.first_unit + item * part.item_units.value, end = start + part.item_units.value;
-    const auto step_at = [&](u32 at) { return divide((at - start) * part.layer.step_count, part.item_units); };
+    const auto step_at = [&](u32 at) {
+        const u32 working = part.working_units.value, done = working - min(end - at, working);
+        return divide(done * part.layer.step_count, part.working_units);
+    };
 
     // The items of one set follow each other, so blocks that read the same weights run together and share them in L2.
     const u32 set = V::kGathers ? item : divide(item, call.token_blocks);
     const u32 first_token = V::kGathers ? 0 : (item - set * call.token_blocks.value) * V::kTokens;
     const u32 tokens = V::kGathers ? call.tokens : uniform(min(V::kTokens, call.tokens - first_token));
-    const u32 first_step = uniform(step_at(unit)), end_step = uniform(step_at(min(end, share_end)));
+    const u32 first_step = uniform(step_at(unit)), end_step = uniform(step_at(min(end, share_end(call))));
     return {part, set << call.set_shift, first_token, tokens, first_step, end_step, uniform(start), uniform(end)};
 }
 

@@ -14,21 +14,27 @@ template <typename Codebook, typename V>
 __device__ __forceinline__ void matmul(const WsCall &call) {
     extern __shared__ __align__(128) char shared[];
     prefetch_tables(call);
-    const u32 share_start = blockIdx.x * call.share.value, share_end = min(share_start + call.share.value, call.units);
+    if constexpr (V::kGathers) {
+        if (uniform(threadIdx.x / kWarp) < V::kGatherWarps) return gather_chunks<V>(call, shared);
+    }
+
+    u32 buffer = 0;
 #pragma unroll 1
-    for (u32 unit = share_start;;) {
-        const Place place(call.set_shift, V::kWarps);
-        const Job job = job_at<V>(call, unit, share_end);
+    for (u32 unit = share_start(call);;) {
+        const Place<V> place(call);
+        const Job job = job_at<V>(call, unit);
+        // With more tokens DRAM has time to spare, and these requests would only delay the first activations.
+        if (V::kTokens == 8 && unit == share_start(call)) prefetch_codes<1>(job, place);
         typename V::Sums sums = {};
-        if constexpr (V::kGathers) accumulate_few<Codebook, V>(call, job, place, shared, sums, unit == share_start);
-        else accumulate_many<Codebook, V>(call, job, place, shared, sums, unit == share_start);
+        if constexpr (V::kGathers) accumulate_few<Codebook, V>(call, job, place, shared, sums, buffer);
+        else accumulate_many<Codebook, V>(call, job, place, shared, sums);
 
         // Between two jobs the ring is empty, and the block would lose its place in DRAM's queue.
         unit = job.item_end;
-        if (unit < share_end) prefetch_codes<3>(job_at<V>(call, unit, share_end), place);
-        Epilogue<V>(call, job, shared).run(sums);
-        if (unit >= share_end) break;
-        __syncthreads();
+        if (unit < share_end(call)) prefetch_codes<3>(job_at<V>(call, unit), place);
+        Epilogue<V>(call, job, shared).run(sums, unit >= share_end(call));
+        if (unit >= share_end(call)) break;
+        V::barrier().sync();
     }
 }
 
@@ -58,7 +64,7 @@ __device__ __forceinline__ void matmul(const WsCall &call) {
 WS_CODEBOOK(int, ws::Int)
 WS_CODEBOOK(trellis, ws::Trellis)
 
-extern "C" __global__ void __launch_bounds__(WS_PROLOGUE_THREADS) ws_prologue(const __grid_constant__ WsCall call) {
+extern "C" __global__ void __launch_bounds__(WS_MAX_PROLOGUE_THREADS) ws_prologue(const __grid_constant__ WsCall call) {
     ws::prologue(call);
 }
 

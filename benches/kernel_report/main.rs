@@ -2,8 +2,8 @@
 //! runs it. None of these figures is a measurement on a GPU.
 
 mod counters;
-mod roofline;
 mod sass;
+mod schedule;
 #[allow(dead_code)]
 #[path = "../../tests/gpu/simulator.rs"]
 mod simulator;
@@ -40,26 +40,23 @@ impl Budgets {
 
 fn main() -> ExitCode {
     let mut budgets = Budgets::default();
-    let loops = ARCHS.map(Loops::read);
+    let (loops, block) = (ARCHS.map(Loops::read), schedule::block());
     for (index, (arch, loops)) in ARCHS.into_iter().zip(&loops).enumerate() {
-        println!("\nsm_{arch}\n  Main-loop instructions per weight, M up to 8, at widths 1 to 8:");
+        println!("\nsm_{arch}\n  Instructions per weight in a step, M up to 8, at widths 1 to 8:");
         for codebook in CODEBOOKS {
-            let row: String =
-                (1..=8).map(|width| format!("{:6.2}", loops.get(codebook, 8, width).instructions)).collect();
+            let row: String = (1..=8).map(|width| format!("{:6.2}", loops.get(codebook, width).instructions)).collect();
             println!("    {codebook:8}{row}");
         }
-        for (codebook, most) in CODEBOOKS.into_iter().zip([1.4, 2.4]) {
-            budgets.at_most(
-                &format!("instructions per weight, {codebook}, 4 bits"),
-                loops.get(codebook, 8, 4).instructions,
-                most,
-            );
+        // An A100's integer pipe has 2.8 instructions for each 4-bit weight that its memory delivers.
+        for (codebook, most) in CODEBOOKS.into_iter().zip([0.8, 1.5]) {
+            let what = format!("integer-pipe instructions per weight, {codebook}, 4 bits");
+            budgets.at_most(&what, loops.get(codebook, 4).integer_instructions, most);
         }
         let (kernels, bytes) = sass::spilled_bytes(arch);
         budgets.at_most(&format!("bytes of spills and local memory, over {kernels} kernels"), bytes as f64, 0.0);
         counters::check(index, arch, &mut budgets);
+        schedule::check(index, &block, &mut budgets);
     }
-    roofline::print(&loops[0], &loops[1]);
     println!("\n{} budgets missed", budgets.missed);
     if budgets.missed == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }

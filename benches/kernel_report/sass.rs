@@ -12,15 +12,19 @@ const PTXAS_LOG: &str = include_str!(concat!(env!("OUT_DIR"), "/ptxas.log"));
 const INTEGER_PIPE: [&str; 9] = ["LOP3", "PRMT", "SHF", "IADD3", "IADD", "VIADD", "ISETP", "SEL", "LEA"];
 /// Weights that one lane holds of a group.
 const LANE_WEIGHTS: usize = 32;
+/// The tensor instructions of one group of one tile.
+const GROUP_PRODUCTS: usize = 4;
+/// What a lane loads of one group's activations, which serve two tiles.
+const GROUP_ACTIVATION_BITS: usize = 64;
 
-/// One main loop, per weight.
+/// The code for one step of one width, per weight.
 #[derive(Clone, Copy)]
 pub struct Cost {
     pub instructions: f64,
     pub integer_instructions: f64,
 }
 
-/// Every main loop of one architecture, by kernel and width.
+/// What a step costs on one architecture for up to 8 tokens, by codebook and width.
 pub struct Loops(HashMap<(String, usize), Cost>);
 
 impl Loops {
@@ -32,23 +36,22 @@ impl Loops {
         let mut loops = HashMap::new();
         for function in listing.split("Function : ").filter_map(|function| function.strip_prefix("ws_matmul_")) {
             let name = function.split_whitespace().next().unwrap();
-            let tokens: usize = name.rsplit('_').next().unwrap().parse().unwrap();
+            let Some(name) = name.strip_suffix("_8") else { continue };
             let code: Vec<(u32, &str)> = function.lines().filter_map(instruction).collect();
-            for body in code.iter().filter_map(|&(address, text)| loop_body(&code, address, text)) {
-                loops.extend(main_loop(&body, tokens).map(|(width, cost)| ((name.into(), width), cost)));
-            }
+            let bodies = code.split(|(_, text)| ["BRA", "CALL"].contains(&opcode(text)));
+            loops.extend(bodies.filter_map(step_body).map(|(width, cost)| ((name.into(), width), cost)));
         }
         let complaint = String::from_utf8_lossy(&output.stderr);
         assert_eq!(
             loops.len(),
-            2 * 4 * 8,
-            "not every main loop was found: is {arch} in WATERSIC_CUDA_ARCHS? {complaint}"
+            2 * 8,
+            "not every width's code was found: is {arch} in WATERSIC_CUDA_ARCHS? {complaint}"
         );
         Self(loops)
     }
 
-    pub fn get(&self, codebook: Codebook, block_tokens: usize, width: usize) -> Cost {
-        self.0[&(format!("{codebook}_{block_tokens}"), width)]
+    pub fn get(&self, codebook: Codebook, width: usize) -> Cost {
+        self.0[&(codebook.to_string(), width)]
     }
 }
 
@@ -66,23 +69,14 @@ fn opcode(text: &str) -> &str {
     mnemonic(text).split('.').next().unwrap_or_default()
 }
 
-/// Everything from a backward branch's target to the branch itself.
-fn loop_body<'a>(code: &[(u32, &'a str)], address: u32, text: &str) -> Option<Vec<&'a str>> {
-    let target = u32::from_str_radix(text.rsplit_once("0x").filter(|_| opcode(text) == "BRA")?.1, 16).ok()?;
-    (target < address)
-        .then(|| code.iter().filter(|(at, _)| (target..=address).contains(at)).map(|&(_, text)| text).collect())
-}
-
-/// A main loop has tensor instructions and one barrier. Its width follows from the bytes that it loads.
-fn main_loop(body: &[&str], tokens: usize) -> Option<(usize, Cost)> {
-    let count = |opcodes: &[&str]| body.iter().filter(|text| opcodes.contains(&opcode(text))).count();
-    let groups = count(&["HMMA"]) / (4 * tokens / 8);
-    if groups == 0 || count(&["BAR"]) != 1 {
-        return None;
-    }
-    let loads = body.iter().filter(|text| opcode(text) == "LDS" && !text.starts_with("@!PT"));
-    let bits = |text: &&str| mnemonic(text).rsplit('.').next().and_then(|size| size.parse().ok()).unwrap_or(32);
-    let width = (loads.map(bits).sum::<usize>() / groups - 64 * tokens / 8) / LANE_WEIGHTS;
+/// Code between two branches is a step's if it has tensor instructions. Its width follows from the bits that it loads.
+fn step_body(body: &[(u32, &str)]) -> Option<(usize, Cost)> {
+    let count = |opcodes: &[&str]| body.iter().filter(|(_, text)| opcodes.contains(&opcode(text))).count();
+    let groups = count(&["HMMA"]) / GROUP_PRODUCTS;
+    let loads = body.iter().filter(|(_, text)| opcode(text) == "LDS" && !text.starts_with("@!PT"));
+    let bits =
+        |(_, text): &(u32, &str)| mnemonic(text).rsplit('.').next().and_then(|size| size.parse().ok()).unwrap_or(32);
+    let width = (loads.map(bits).sum::<usize>().checked_div(groups)? - GROUP_ACTIVATION_BITS / 2) / LANE_WEIGHTS;
     let per_weight = |instructions: usize| instructions as f64 / (groups * LANE_WEIGHTS) as f64;
     Some((width, Cost { instructions: per_weight(body.len()), integer_instructions: per_weight(count(&INTEGER_PIPE)) }))
 }

@@ -20,6 +20,15 @@ namespace ws {
 // the repacking folds that unit into the alphas.
 using Weights = u32[8][2];
 
+template <u32 kWidth>
+constexpr u32 kGroups = kWidth <= WS_NARROW_WIDTH ? 2 : 1;
+
+// A lane's share of one step of one tile, before and after decoding.
+template <u32 kWidth>
+using Words = u32[kGroups<kWidth>][kWidth];
+template <u32 kWidth>
+using StepWeights = Weights[kGroups<kWidth>];
+
 // A group is stored as runs of 4, 2 and 1 words per lane, so that every load is as wide as it can be and a warp's
 // loads are contiguous: coalesced in global memory, and free of bank conflicts in shared memory.
 template <u32 kWidth>

@@ -10,9 +10,16 @@
 namespace ws {
 
 struct Int {
+    template <u32 kWidth>
+    static __device__ __forceinline__ void decode(const Words<kWidth> &words, u32, StepWeights<kWidth> &weights) {
+#pragma unroll
+        for (u32 group = 0; group < kGroups<kWidth>; ++group) decode_group(words[group], weights[group]);
+    }
+
+private:
     // Nibble n of register j is row 2j + n / 2 % 2 and column 2 * (n % 2) + n / 4.
     template <u32 kWidth>
-    static __device__ __forceinline__ void decode(const u32 (&words)[kWidth], u32, Weights &weights) {
+    static __device__ __forceinline__ void decode_group(const u32 (&words)[kWidth], Weights &weights) {
 #pragma unroll
         for (int j = 0; j < 4; ++j) {
             // Up to 4 bits, odd nibbles stay where they are, which saves their shifts.

@@ -5,7 +5,8 @@
 //     4 bits     sign   0  0  0    e  e   d u   1          d and u are the subset's bits, XOR the sign.
 //     3 bits     sign   0  0  0    e  d   u 1              The last 1 is the half step of a mid-rise level.
 //
-// A lane's word 0 is the path bits and word 1 the signs, both with bit 4 * row + column. The path is stored three
+// Four bits, the most common width, has a layout of its own. At the others,
+// a lane's word 0 is the path bits and word 1 the signs, both with bit 4 * row + column. The path is stored three
 // rows ahead. The magnitude's bits above the subset follow, as fields in which nibble n of register j is row
 // 4 * (j / 2) + n % 4 and column 2 * (j % 2) + n / 4.
 
@@ -17,7 +18,40 @@ namespace ws {
 
 struct Trellis {
     template <u32 kWidth>
-    static __device__ __forceinline__ void decode(const u32 (&words)[kWidth], u32 lane, Weights &weights) {
+    static __device__ __forceinline__ void decode(const Words<kWidth> &words, u32 lane, StepWeights<kWidth> &weights) {
+        if constexpr (kWidth == 4) {
+            decode_rows(words, lane, weights);
+        } else {
+#pragma unroll
+            for (u32 group = 0; group < kGroups<kWidth>; ++group) decode_planes(words[group], lane, weights[group]);
+        }
+    }
+
+private:
+    // Each of a lane's eight words is one row of the whole step, so the taps are other words and need no shifts.
+    // Nibble n is group n % 2 and column n / 4 + (n & 2). It is the magnitude, with the sign in the place of d.
+    static __device__ __forceinline__ void decode_rows(const Words<4> &words, u32 lane, StepWeights<4> &weights) {
+        // Bit 1 of each nibble is the path, from two rows before this lane's to three after.
+        u32 path[13];
+#pragma unroll
+        for (u32 row = 0; row < 8; ++row) path[2 + row] = words[row / 4][row % 4] ^ words[row / 4][row % 4] << 1;
+#pragma unroll
+        for (u32 row = 0; row < 3; ++row) path[10 + row] = __shfl_sync(kAllLanes, path[2 + row], lane + 4);
+#pragma unroll
+        for (u32 row = 0; row < 2; ++row) path[row] = __shfl_sync(kAllLanes, path[8 + row], lane + 28);
+
+#pragma unroll
+        for (u32 row = 0; row < 8; ++row) {
+            const u32 word = words[row / 4][row % 4];
+            const u32 magnitudes = word ^ xor3(path[row], path[row + 3], path[row + 5]) & 0x22222222;
+            const uint2 first = halves<4>(magnitudes, word << 6), second = halves<4>(magnitudes >> 4, word << 2);
+            weights[0][row][0] = first.x, weights[0][row][1] = first.y;
+            weights[1][row][0] = second.x, weights[1][row][1] = second.y;
+        }
+    }
+
+    template <u32 kWidth>
+    static __device__ __forceinline__ void decode_planes(const u32 (&words)[kWidth], u32 lane, Weights &weights) {
         // The taps are three rows on, one row on and two rows back, around the tile.
         const u32 ahead = words[0], behind = __shfl_sync(kAllLanes, ahead, lane + 28);
         const u32 path = __funnelshift_l(behind, ahead, 12);
@@ -39,34 +73,30 @@ struct Trellis {
                 const u32 sign = nibbles<2, 2>(sign_pairs, j);
                 const int row = 4 * (j / 2) + parity;
                 uint2 pairs;
-                if constexpr (kWidth <= 4) pairs = narrow<kWidth>(words + 2, subsets, sign, j, parity);
+                if constexpr (kWidth < 4) pairs = narrow<kWidth>(words + 2, subsets, sign, j, parity);
                 else pairs = wide<kWidth>(words + 2, subsets, sign, j, parity);
                 weights[row][j % 2] = pairs.x, weights[row + 2][j % 2] = pairs.y;
             }
         }
     }
 
-    // The two f16 pairs of the even or the odd nibbles of register j. `sign` has a sign at the top of each nibble.
-    // Shifts go up where they can: those are multiplications, and leave the logic pipe free.
+    // Two f16 pairs, of the even bytes and of the odd. Each byte has its magnitude at the top of the low nibble of
+    // `magnitudes`, and its sign at the top of `signs`. A shift up is a multiplication, and spares the logic pipe.
     template <u32 kWidth>
-    static __device__ __forceinline__ uint2 narrow(const u32 *stored, const u32 *subsets, u32 sign, int j, int parity) {
-        // A magnitude at the top of each byte's low nibble.
-        u32 high;
-        if constexpr (kWidth <= 2) {
-            high = shift_up(subsets[j / 2], 2 - 2 * (j % 2) - 4 * parity);
-        } else if constexpr (kWidth == 3) {
-            high = select<0x88888888>(nibbles<1, 3>(stored, j), nibbles<2, 1>(subsets, j)) >> 4 * parity;
-        } else {
-            // The exponent words are stored rotated up by two bits, which lines them up with the subsets of both
-            // columns. The second column's nibbles then sit two bits high, and the rotation absorbs that.
-            const u32 exponents = stored[j / 2], subset = subsets[j / 2];
-            high = j % 2 ? select<0xcccccccc>(subset, exponents) : select<0xcccccccc>(exponents, subset);
-            high = __funnelshift_r(high, high, 4 * parity + 2 * (j % 2));
-        }
+    static __device__ __forceinline__ uint2 halves(u32 magnitudes, u32 signs) {
         constexpr u32 kHalfStep = kWidth == 1 ? 0x0200 : 0x0800 >> kWidth;
         constexpr u32 kKept = 0x8000 | (2 * kHalfStep << kWidth) - 2 * kHalfStep;
-        const u32 bytes = select<0x0f0f0f0f>(high, sign << 4 * (1 - parity));
+        const u32 bytes = select<0x0f0f0f0f>(magnitudes, signs);
         return {select<twice(kKept)>(bytes << 8, twice(kHalfStep)), select<twice(kKept)>(bytes, twice(kHalfStep))};
+    }
+
+    // The two f16 pairs of the even or the odd nibbles of register j. `sign` has a sign at the top of each nibble.
+    template <u32 kWidth>
+    static __device__ __forceinline__ uint2 narrow(const u32 *stored, const u32 *subsets, u32 sign, int j, int parity) {
+        u32 magnitudes;
+        if constexpr (kWidth <= 2) magnitudes = shift_up(subsets[j / 2], 2 - 2 * (j % 2) - 4 * parity);
+        else magnitudes = select<0x88888888>(nibbles<1, 3>(stored, j), nibbles<2, 1>(subsets, j)) >> 4 * parity;
+        return halves<kWidth>(magnitudes, sign << 4 * (1 - parity));
     }
 
     // As `narrow`, for magnitudes that reach into the f16's low byte.

@@ -72,6 +72,15 @@ impl CudaRotation {
         Ok(time_on_stream(stream, enqueue)? / self.layers.len() as f64)
     }
 
+    /// The mean seconds of expanding a copy to f16.
+    pub fn expand(&self) -> Result<f64> {
+        let (stream, first) = (&self.stream, self.layer());
+        let dense = stream.alloc_zeros::<half::f16>(first.out_features() * first.in_features());
+        let mut dense = dense.map_err(failure("allocating"))?;
+        let enqueue = || self.layers.iter().try_for_each(|layer| layer.dequantize(stream, &mut dense));
+        Ok(time_on_stream(stream, enqueue)? / self.layers.len() as f64)
+    }
+
     /// The seconds that a plain read of `bytes` takes.
     pub fn read(&self, bytes: usize) -> Result<f64> {
         let mut reader = Reader::new(&self.stream)?;

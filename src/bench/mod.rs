@@ -17,6 +17,9 @@ use crate::{Codebook, PackedLayer, Result};
 
 /// Distinct weights to cycle through, so that no cache holds them.
 pub const WORKING_SET: usize = 1100 << 20;
+/// The outputs and inputs of Llama-3-8B's four calls: q, k and v; o; gate and up; down.
+pub const DECODER_BLOCK: [(&[usize], usize); 4] =
+    [(&[4096, 1024, 1024], 4096), (&[4096], 4096), (&[14336, 14336], 4096), (&[4096], 14336)];
 /// Tiny layers would need more copies than is sensible; theirs may then fit a cache.
 const MOST_COPIES: usize = 8192;
 

@@ -76,7 +76,7 @@ impl CudaLayer {
         let image_bytes = layout.bytes();
         ensure!(address != 0, InvalidInput, "the weights' memory is a null pointer");
         ensure!(
-            address % IMAGE_ALIGNMENT == 0,
+            address.is_multiple_of(IMAGE_ALIGNMENT),
             InvalidInput,
             "the weights' memory is at {address:#x}, which is not aligned to {IMAGE_ALIGNMENT} bytes"
         );

@@ -69,7 +69,7 @@ impl Layout {
 
     /// The layout as plain numbers, for interfaces that can pass nothing else.
     pub fn to_words(&self) -> Vec<u32> {
-        std::iter::once(REVISION).chain(self.shapes.iter().flat_map(Shape::to_words)).collect()
+        std::iter::once(REVISION).chain(self.shapes.iter().flat_map(Shape::words)).collect()
     }
 
     /// The inverse of [`Layout::to_words`].
@@ -145,7 +145,7 @@ impl Shape {
         Part { codebook: self.codebook, layer }
     }
 
-    fn to_words(&self) -> [u32; SHAPE_WORDS] {
+    fn words(&self) -> [u32; SHAPE_WORDS] {
         let Self { codebook, out_features, in_features, first_row, copies, steps, pieces, tile_bytes } = *self;
         let codebook = CODEBOOKS.iter().take_while(|&&known| known != codebook).count() as u32;
         [codebook, out_features, in_features, first_row, copies, steps, pieces, tile_bytes]

@@ -1,9 +1,12 @@
-//! Puts a group's bits where its lanes decode them. `kernels/decode` is the other half of this file.
+//! Puts a step's bits where its lanes decode them. `kernels/decode` is the other half of this file.
 
+use super::abi::*;
 use crate::Codebook;
 use crate::format::MAX_WIDTH;
 use crate::format::codebook::TAPS;
 use crate::format::layer::{Column, TilePlanes};
+
+const GROUP: usize = WS_GROUP as usize;
 
 const _: () = assert!(matches!(TAPS, [3, 1, -2]), "the kernel has the taps written out");
 
@@ -15,19 +18,34 @@ pub(super) fn unit_exponent(codebook: Codebook, width: u8) -> i32 {
     }
 }
 
-/// Packs groups of one width.
+/// Whether each of a lane's words is one row of the whole step. Otherwise each group has words of its own.
+fn is_by_rows(codebook: Codebook, width: usize) -> bool {
+    codebook == Codebook::Trellis && width == 4
+}
+
+/// What a step of this many columns takes in each tile.
+pub(super) fn step_bytes(codebook: Codebook, width: usize, columns: usize) -> usize {
+    let groups = if is_by_rows(codebook, width) { 2 } else { columns.div_ceil(GROUP) };
+    groups * width * WS_GROUP_BYTES_PER_BIT as usize
+}
+
+/// A lane's words of one step.
+type Words = [u32; MAX_WIDTH];
+
+/// Packs steps of one width.
 pub(super) struct Packer {
     codebook: Codebook,
     width: usize,
-    /// For each plane and each of a lane's four columns: what each nibble of its eight rows sets in the lane's words.
-    spreads: Vec<[[[[u32; MAX_WIDTH]; 16]; 2]; 4]>,
+    /// For each plane and each of a lane's eight columns: what each nibble of its eight rows sets in the lane's words.
+    spreads: Vec<[[[Words; 16]; 2]; 8]>,
 }
 
 impl Packer {
     pub fn new(codebook: Codebook, width: usize) -> Self {
-        let mut spreads = vec![[[[[0; MAX_WIDTH]; 16]; 2]; 4]; width];
+        let lane_columns = if width <= WS_NARROW_WIDTH as usize { 8 } else { 4 };
+        let mut spreads = vec![[[[Words::default(); 16]; 2]; 8]; width];
         for (plane, columns) in spreads.iter_mut().enumerate() {
-            for (column, row) in (0..4).flat_map(|column| (0..8).map(move |row| (column, row))) {
+            for (column, row) in (0..lane_columns).flat_map(|column| (0..8).map(move |row| (column, row))) {
                 let (word, bit) = place(codebook, width, plane, row, column);
                 for (rows, words) in columns[column][row / 4].iter_mut().enumerate() {
                     words[word] |= (rows as u32 >> (row % 4) & 1) << bit;
@@ -37,8 +55,8 @@ impl Packer {
         Self { codebook, width, spreads }
     }
 
-    /// The planes that the kernel stores. For the trellis: the path at its first tap, the sign, then the magnitude
-    /// from its third bit.
+    /// The planes that the kernel stores. For the trellis: the path in some form, the sign, then the magnitude from its
+    /// third bit.
     fn planes(&self, tile: TilePlanes<'_>, column: &Column) -> [u64; MAX_WIDTH] {
         let stored = tile.planes(column);
         match self.codebook {
@@ -46,6 +64,7 @@ impl Packer {
             Codebook::Trellis => {
                 let negative = !stored[self.width - 1];
                 std::array::from_fn(|plane| match plane {
+                    0 if is_by_rows(self.codebook, self.width) => stored[0] ^ negative,
                     0 => stored[0].rotate_right(TAPS[0] as u32),
                     1 => negative,
                     _ => stored[plane - 1] ^ negative,
@@ -54,22 +73,26 @@ impl Packer {
         }
     }
 
-    pub fn pack(&self, tile: TilePlanes<'_>, group: &[Column], target: &mut [u8]) {
-        let mut lanes = [[0_u32; MAX_WIDTH]; 32];
-        for (index, column) in group.iter().enumerate() {
+    pub fn pack(&self, tile: TilePlanes<'_>, step: &[Column], target: &mut [u8]) {
+        let mut lanes = [Words::default(); 32];
+        for (index, column) in step.iter().enumerate() {
+            let (quarter, lane_column) = (index % GROUP / 4, index / GROUP * 4 + index % 4);
             for (plane, spreads) in self.planes(tile, column).into_iter().zip(&self.spreads) {
-                let [low, high] = &spreads[index % 4];
+                let [low, high] = &spreads[lane_column];
                 for (eighth, rows) in plane.to_le_bytes().into_iter().enumerate() {
                     let (low, high) = (&low[usize::from(rows & 15)], &high[usize::from(rows >> 4)]);
-                    let words = &mut lanes[4 * eighth + index / 4];
+                    let words = &mut lanes[4 * eighth + quarter];
                     (0..MAX_WIDTH).for_each(|word| words[word] |= low[word] | high[word]);
                 }
             }
         }
+
+        // Each group's words go out as runs of 4, 2 and 1 for every lane.
+        let words = target.len() / size_of::<[u32; 32]>();
         let mut target = target.as_chunks_mut::<4>().0.iter_mut();
         let mut first = 0;
-        while first < self.width {
-            let run = 1 << (self.width - first).min(4).ilog2();
+        while first < words {
+            let run = 1 << (self.width - first % self.width).min(4).ilog2();
             for (word, bytes) in lanes.iter().flat_map(|words| &words[first..first + run]).zip(&mut target) {
                 *bytes = word.to_le_bytes();
             }
@@ -79,11 +102,15 @@ impl Packer {
 }
 
 /// The word and the bit, among a lane's, that hold one plane of one of its weights.
-fn place(codebook: Codebook, width: usize, plane: usize, row: usize, column: usize) -> (usize, usize) {
+fn place(codebook: Codebook, width: usize, plane: usize, row: usize, lane_column: usize) -> (usize, usize) {
+    let (group, column) = (lane_column / 4, lane_column % 4);
+    if is_by_rows(codebook, width) {
+        return (row, 4 * (4 * (column % 2) + (column & 2) + group) + plane);
+    }
     // Planes form up to two fields, and a field's words start at the number of its first plane.
     let (register, nibble, first, second) = match codebook {
         Codebook::Int => (row / 2, 4 * (column % 2) + 2 * (row % 2) + column / 2, 0, width.min(4)),
-        Codebook::Trellis if plane < 2 => return (plane, 4 * row + column),
+        Codebook::Trellis if plane < 2 => return (group * width + plane, 4 * row + column),
         Codebook::Trellis => (row / 4 * 2 + column / 2, 4 * (column % 2) + row % 4, 2, width.saturating_sub(4).max(2)),
     };
     let (start, bits) = if plane < second { (first, second - first) } else { (second, width - second) };
@@ -93,6 +120,5 @@ fn place(codebook: Codebook, width: usize, plane: usize, row: usize, column: usi
         (3, 2) => (2, register),
         (_, bit) => (register / 2, 2 * (register % 2) + bit),
     };
-    let rotation = if codebook == Codebook::Trellis && width == 4 { 2 } else { 0 };
-    (start + word, (4 * nibble + bit + rotation) % 32)
+    (group * width + start + word, 4 * nibble + bit)
 }

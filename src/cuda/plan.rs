@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use super::abi::*;
 use super::layout::Part;
-use super::schedule::{MOST_PARTS, MOST_SHARING_BLOCKS, Schedule, VARIANTS};
+use super::schedule::{MOST_PARTS, MOST_SHARING_BLOCKS, Schedule, VARIANTS, cooperates};
 use crate::error::ensure;
 use crate::{Codebook, Result};
 
@@ -26,6 +26,7 @@ const WORKSPACE_ALIGNMENT: usize = 256;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Plan {
     pub(super) passes: Vec<Pass>,
+    multiprocessors: usize,
 }
 
 /// Neighbouring layers that are multiplied together. Passes follow each other, and use the same workspace.
@@ -33,7 +34,10 @@ pub struct Plan {
 pub(super) struct Pass {
     pub codebook: Codebook,
     pub schedule: Schedule,
+    pub prologue_threads: u32,
     parts: Range<usize>,
+    /// Each layer's tiles and steps.
+    work: [[u32; 2]; MOST_PARTS],
     tokens: usize,
     scratch: Scratch,
 }
@@ -49,8 +53,8 @@ struct Scratch {
 }
 
 impl Scratch {
-    /// With the prologue's output for `laid_out` tokens, and partial sums for `sharing` blocks of `sums` each.
-    fn new(parts: &[Part], laid_out: usize, sharing: usize, sums: usize) -> Self {
+    /// With the prologue's output for `laid_out` tokens, and rooms of this size for `sharing` blocks.
+    fn new(parts: &[Part], laid_out: usize, sharing: usize, room_bytes: usize) -> Self {
         let (mut scratch, mut end) = (Self::default(), 0);
         let mut take = |bytes: usize| {
             let start = end;
@@ -63,7 +67,7 @@ impl Scratch {
             scratch.largest[index] = take(laid_out * size_of::<f32>());
             scratch.activations[index] = take(laid_out * columns * size_of::<u16>());
         }
-        scratch.partials = take(2 * sharing * sums * size_of::<f32>());
+        scratch.partials = take(2 * sharing * room_bytes);
         Self { bytes: end + WORKSPACE_ALIGNMENT, ..scratch }
     }
 }
@@ -72,8 +76,8 @@ impl Scratch {
 pub(super) fn workspace_bound(parts: &[Part], multiprocessors: usize, tokens: usize) -> Result<usize> {
     ensure_tokens(tokens)?;
     let laid_out = if tokens > WS_FEW_TOKENS as usize { tokens.next_multiple_of(MOST_BLOCK_TOKENS) } else { 0 };
-    let sums = tokens.clamp(1, MOST_BLOCK_TOKENS) * (WS_MAX_SET * WS_TILE) as usize;
-    let bytes = |run: Range<usize>| Scratch::new(&parts[run], laid_out, multiprocessors.max(1), sums).bytes;
+    let room = room_bytes(tokens.clamp(1, MOST_BLOCK_TOKENS), WS_MAX_SET.ilog2());
+    let bytes = |run: Range<usize>| Scratch::new(&parts[run], laid_out, multiprocessors.max(1), room).bytes;
     Ok(runs(parts).map(bytes).max().unwrap_or(0))
 }
 
@@ -105,11 +109,15 @@ impl Plan {
 
             let block_tokens = schedule.variant.0 as usize;
             let laid_out = if schedule.variant.gathers() { 0 } else { schedule.token_blocks * block_tokens };
-            let sums = tokens.min(block_tokens) * (WS_TILE << schedule.set_shift) as usize;
-            let scratch = Scratch::new(own, laid_out, sharing_blocks(&schedule) as usize, sums);
-            Ok(Pass { codebook: own[0].codebook, schedule, parts: run, tokens, scratch })
+            let room = room_bytes(tokens.min(block_tokens), schedule.set_shift);
+            let scratch = Scratch::new(own, laid_out, sharing_blocks(&schedule) as usize, room);
+            let prologue_threads = prologue_threads(own);
+            let work = std::array::from_fn(|index| {
+                own.get(index).map_or([0; 2], |part| [part.layer.tiles, part.layer.step_count])
+            });
+            Ok(Pass { codebook: own[0].codebook, schedule, prologue_threads, parts: run, work, tokens, scratch })
         };
-        Ok(Self { passes: runs(parts).map(pass).collect::<Result<_>>()? })
+        Ok(Self { passes: runs(parts).map(pass).collect::<Result<_>>()?, multiprocessors })
     }
 
     /// The name of the matmul kernel: the first, if a group takes several.
@@ -124,10 +132,33 @@ impl Plan {
         self.passes.iter().filter_map(of_pass).max().unwrap_or(0)
     }
 
+    /// How many kernels the call launches.
+    #[doc(hidden)]
+    pub fn launches(&self) -> usize {
+        self.passes.iter().map(|pass| if pass.schedule.variant.gathers() { 1 } else { 2 }).sum()
+    }
+
+    /// The mean work of the GPU's SMs, over that of the busiest.
+    #[doc(hidden)]
+    pub fn balance(&self) -> f64 {
+        self.passes.iter().map(|pass| pass.schedule.balance(&pass.work, self.multiprocessors)).fold(1.0, f64::min)
+    }
+
     /// The workspace that this one call needs.
     pub fn workspace_bytes(&self) -> usize {
         self.passes.iter().map(|pass| pass.scratch.bytes).max().unwrap_or(0)
     }
+}
+
+/// Just enough that a token takes one batch. More warps would only repeat the work of starting.
+fn prologue_threads(parts: &[Part]) -> u32 {
+    let pairs = parts.iter().map(|part| part.layer.step_count * WS_STEP_COLUMNS / 2).max().unwrap_or(0);
+    pairs.div_ceil(WS_PROLOGUE_PAIRS).next_multiple_of(32).clamp(32, WS_MAX_PROLOGUE_THREADS)
+}
+
+/// What holds an item's partial sums.
+fn room_bytes(tokens: usize, set_shift: u32) -> usize {
+    (tokens.div_ceil(8) * WS_EIGHT_BYTES as usize) << set_shift
 }
 
 fn sharing_blocks(schedule: &Schedule) -> u32 {
@@ -155,6 +186,7 @@ impl Pass {
                 first_output,
                 first_unit,
                 item_units: divisor(schedule.item_units[index]),
+                working_units: divisor(schedule.working_units(index)),
             };
             first_output += part.layer.out_features;
             first_unit += schedule.items[index] as u32 * schedule.item_units[index];
@@ -166,6 +198,8 @@ impl Pass {
             block_tokens: schedule.variant.0,
             set_shift: schedule.set_shift,
             counter_count: sharing_blocks(schedule),
+            cooperates: u32::from(cooperates(self.tokens)),
+            room_bytes: room_bytes(self.tokens.min(schedule.variant.0 as usize), schedule.set_shift) as u32,
             units: first_unit,
             share: divisor(schedule.share),
             token_blocks: divisor(schedule.token_blocks as u32),
@@ -232,8 +266,8 @@ mod tests {
                 let call = pass.arguments(WsCall::default(), &parts, 256);
                 assert!(call.counter_count as usize <= multiprocessors, "{plan}");
                 for part in &call.parts[..call.part_count as usize] {
-                    let product = part.item_units.value.checked_mul(part.layer.step_count).unwrap();
-                    assert_eq!(divide(product, part.item_units), part.layer.step_count);
+                    let product = part.working_units.value.checked_mul(part.layer.step_count).unwrap();
+                    assert_eq!(divide(product, part.working_units), part.layer.step_count);
                 }
             }
             for most in [tokens, tokens + 1, 2 * tokens] {

@@ -101,7 +101,11 @@ impl CudaLayer {
         ensure!(call.workspace != 0, InvalidInput, "the workspace is a null pointer");
         ensure!(given >= needed, InvalidInput, "the workspace has {given} bytes, but this call needs {needed}");
         let counters = call.counters;
-        ensure!(counters % 4 == 0, InvalidInput, "the counters are at {counters:#x}, which is not aligned to 4 bytes");
+        ensure!(
+            counters.is_multiple_of(4),
+            InvalidInput,
+            "the counters are at {counters:#x}, which is not aligned to 4 bytes"
+        );
 
         // The stride of a single token can be any number, and is never used.
         let [x_size, y_size] = [call.x, call.y].map(|pointer| pointer.float_type.size() as u64);
@@ -135,7 +139,7 @@ impl CudaLayer {
         let (variant, matmul) = (pass.schedule.variant, self.kernels.of(pass.codebook)?.matmul(pass.schedule.variant));
         if !variant.gathers() {
             let padded_tokens = arguments.token_blocks.value * variant.0;
-            let prologue = Launch::new([padded_tokens, arguments.part_count], WS_PROLOGUE_THREADS);
+            let prologue = Launch::new([padded_tokens, arguments.part_count], pass.prologue_threads);
             let prologue = prologue.overlaps(arguments.overlaps != 0);
             // SAFETY: the kernel takes one `WsCall`, and the caller vouches for the rest.
             unsafe { prologue.enqueue(self.kernels.prologue, stream, &mut [parameter(&mut arguments)]) }?;
@@ -185,7 +189,11 @@ impl CudaLayer {
         if count == 0 {
             return Ok(());
         }
-        ensure!(ids != 0 && ids % 8 == 0, InvalidInput, "the ids are at {ids:#x}, which is null or not aligned to 8");
+        ensure!(
+            ids != 0 && ids.is_multiple_of(8),
+            InvalidInput,
+            "the ids are at {ids:#x}, which is null or not aligned to 8"
+        );
         let (dense, dense_type) = rows.checked("the rows")?;
         let arguments = WsExpand { layer: part.layer, dense, ids, dense_type };
         // SAFETY: the caller vouches for the stream and the pointers.

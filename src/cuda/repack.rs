@@ -1,8 +1,10 @@
 //! Lays layers out as the kernels read them: columns sorted into steps, their tables, and then the codes.
 
+use std::collections::BTreeMap;
+
 use super::abi::*;
 use super::layout::{Layout, Shape};
-use super::pack::{Packer, unit_exponent};
+use super::pack::{Packer, step_bytes, unit_exponent};
 use crate::cpu::pool;
 use crate::cpu::shared::SharedSlice;
 use crate::format::layer::{Alpha, Column};
@@ -52,21 +54,13 @@ struct Step {
     width: usize,
     columns: Vec<Column>,
     first_byte: usize,
+    bytes: usize,
 }
 
 impl Step {
-    fn group_bytes(&self) -> usize {
-        self.width * WS_GROUP_BYTES_PER_BIT as usize
-    }
-
-    fn bytes(&self) -> usize {
-        self.columns.len().div_ceil(GROUP) * self.group_bytes()
-    }
-
-    /// Each group's first byte in a tile, and its columns. A step of width 0 has none.
-    fn groups(&self) -> impl Iterator<Item = (usize, &[Column])> {
-        let groups = self.columns.chunks(GROUP).enumerate().filter(|_| self.width > 0);
-        groups.map(|(index, columns)| (self.first_byte + index * self.group_bytes(), columns))
+    /// Its `WsStep`.
+    fn words(&self) -> [u32; 2] {
+        [self.first_byte as u32, (self.bytes + self.width) as u32]
     }
 }
 
@@ -75,8 +69,8 @@ struct Arrangement<'a> {
     layer: &'a PackedLayer,
     shape: Shape,
     steps: Vec<Step>,
-    /// Each `WsPiece` as its three words, after the place in `WsLayer::strips` that it belongs to.
-    pieces: Vec<(u32, [u32; 3])>,
+    /// Each `WsPiece` as its four words, after the place in `WsLayer::strips` that it belongs to.
+    pieces: Vec<(u32, [u32; 4])>,
 }
 
 impl<'a> Arrangement<'a> {
@@ -92,19 +86,18 @@ impl<'a> Arrangement<'a> {
             copies,
             steps: steps.len() as u32,
             pieces: pieces.len() as u32,
-            tile_bytes: steps.iter().map(Step::bytes).sum::<usize>() as u32,
+            tile_bytes: steps.iter().map(|step| step.bytes).sum::<usize>() as u32,
         };
         Self { layer, shape, steps, pieces }
     }
 
     /// Fills an image of zeros.
     fn write(&self, mut image: &mut [u8]) {
-        let steps = self.steps.iter().flat_map(|step| [step.first_byte as u32, (step.bytes() + step.width) as u32]);
         let (columns, alpha_unit) = self.column_table();
         let factors = self.layer.output_factors().map(|factor| ((factor * alpha_unit) as f32).to_bits());
         let strips = 0..=self.shape.in_features.div_ceil(WS_STRIP) * self.shape.copies;
         let tables: [Vec<u32>; 5] = [
-            steps.collect(),
+            self.steps.iter().flat_map(Step::words).collect(),
             columns,
             std::iter::repeat_n(0, self.layer.first_row()).chain(factors).collect(),
             strips.map(|strip| self.pieces.partition_point(|&(own, _)| own < strip) as u32).collect(),
@@ -145,11 +138,9 @@ impl<'a> Arrangement<'a> {
             for tile in tiles {
                 // SAFETY: the pool gives each tile to one thread.
                 let target = unsafe { shared.part(tile * tile_bytes..(tile + 1) * tile_bytes) };
-                for step in &self.steps {
-                    for (start, columns) in step.groups() {
-                        let group = &mut target[start..start + step.group_bytes()];
-                        packers[step.width - 1].pack(self.layer.tile(tile), columns, group);
-                    }
+                for step in self.steps.iter().filter(|step| step.width > 0) {
+                    let target = &mut target[step.first_byte..][..step.bytes];
+                    packers[step.width - 1].pack(self.layer.tile(tile), &step.columns, target);
                 }
             }
         });
@@ -160,9 +151,13 @@ impl<'a> Arrangement<'a> {
 fn steps_of(layer: &PackedLayer) -> Vec<Step> {
     let mut steps = Vec::new();
     for width in 0..=MAX_WIDTH {
-        let columns: Vec<_> = layer.columns().iter().filter(|column| usize::from(column.width) == width).collect();
+        let columns: Vec<_> =
+            layer.columns().iter().filter(|column| usize::from(column.width) == width).copied().collect();
         let size = if width <= WS_NARROW_WIDTH as usize { STEP_COLUMNS } else { GROUP };
-        let step = |columns: &[&Column]| Step { width, columns: columns.iter().map(|&&c| c).collect(), first_byte: 0 };
+        let step = |columns: &[Column]| {
+            let bytes = step_bytes(layer.codebook(), width, columns.len());
+            Step { width, columns: columns.to_vec(), first_byte: 0, bytes }
+        };
         steps.extend(columns.chunks(size).map(step));
     }
     steps.sort_by_key(|step| step.columns[step.columns.len() / 2].channel);
@@ -170,23 +165,21 @@ fn steps_of(layer: &PackedLayer) -> Vec<Step> {
     let mut first_byte = 0;
     for step in &mut steps {
         step.first_byte = first_byte;
-        first_byte += step.bytes();
+        first_byte += step.bytes;
     }
     steps
 }
 
-fn pieces_of(steps: &[Step], copies: u32) -> Vec<(u32, [u32; 3])> {
+fn pieces_of(steps: &[Step], copies: u32) -> Vec<(u32, [u32; 4])> {
     let place = |column: &Column| column.channel / WS_STRIP * copies + u32::from(column.copy);
     let mut pieces = Vec::new();
-    for (index, step) in steps.iter().enumerate() {
-        for (group, (first_byte, columns)) in (2 * index..).zip(step.groups()) {
-            let mut masks = std::collections::BTreeMap::<u32, u32>::new();
-            for (bit, column) in columns.iter().enumerate() {
-                *masks.entry(place(column)).or_default() |= 1 << bit;
-            }
-            let words = |mask: u32| [first_byte as u32, group as u32, step.width as u32 | mask << 16];
-            pieces.extend(masks.into_iter().map(|(place, mask)| (place, words(mask))));
+    for (index, step) in (0..).zip(steps).filter(|(_, step)| step.width > 0) {
+        let mut masks = BTreeMap::<u32, u32>::new();
+        for (bit, column) in step.columns.iter().enumerate() {
+            *masks.entry(place(column)).or_default() |= 1 << bit;
         }
+        let [first_byte, bytes_and_width] = step.words();
+        pieces.extend(masks.into_iter().map(|(place, mask)| (place, [first_byte, bytes_and_width, index, mask])));
     }
     pieces.sort_by_key(|&(place, _)| place);
     pieces

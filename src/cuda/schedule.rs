@@ -7,7 +7,7 @@
 //! |---|---|---|---|
 //! | Whole items | 1 | 1 | Long prompts, in waves of blocks |
 //! | Each item among a few blocks | Their number | 1 | Small layers, where a second job would cost more than it evens out |
-//! | Stream-K | In proportion to cost | About 64 | Large layers: every SM gets the same |
+//! | Stream-K | In proportion to cost | About 200 | Large layers: every SM gets the same |
 
 use super::abi::*;
 use super::cost::Model;
@@ -20,10 +20,15 @@ pub(super) const MOST_PARTS: usize = WS_MAX_PARTS as usize;
 pub(super) const MOST_SHARING_BLOCKS: usize = 1024;
 /// Keeps the units of an item, times its steps, below 2^31.
 const MOST_ITEM_UNITS: u32 = 4096;
-/// The units in a share of stream-K. Rounding then costs under 2%.
-const STREAM_UNITS: f32 = 64.0;
+/// The units in a share of stream-K. Rounding then costs under 1%.
+const STREAM_UNITS: f32 = 200.0;
 /// Past this many items for each SM, whole items in waves fill the GPU well enough, and share more in L2.
 const MOST_STREAM_WAVES: usize = 8;
+
+/// Whether the blocks of an item add its sums up together. For one or two tokens, agreeing on it would take longer.
+pub(super) fn cooperates(tokens: usize) -> bool {
+    tokens > 2
+}
 
 /// A matmul kernel, named by the tokens that one block multiplies.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -43,12 +48,17 @@ impl Variant {
         self.0 <= WS_FEW_TOKENS
     }
 
-    pub fn warps(self) -> u32 {
-        if self.gathers() { WS_FEW_WARPS } else { WS_MANY_WARPS }
+    fn warp_tiles(self) -> u32 {
+        if self.gathers() { WS_FEW_WARP_TILES } else { 1 }
+    }
+
+    /// The slices of a block whose sets have two to this power of tiles.
+    pub fn slices(self, set_shift: u32) -> u32 {
+        (WS_WARPS * self.warp_tiles()) >> set_shift
     }
 
     pub fn threads(self) -> u32 {
-        32 * self.warps()
+        32 * (WS_WARPS + if self.gathers() { WS_GATHER_WARPS } else { 0 })
     }
 
     /// The smallest variant that holds the tokens. If none does, a smaller block may leave less padding.
@@ -59,11 +69,15 @@ impl Variant {
         }
     }
 
-    /// With fewer tiles in a set there are more slices, and after a prologue each keeps a ring of activations.
+    /// The steps whose activations shared memory holds together: a chunk, or one slot of the slices' rings.
+    fn held_steps(self) -> u32 {
+        let values = if self.gathers() { WS_CHUNK_VALUES } else { WS_MANY_ACTIVATIONS / WS_ACTIVATION_SLOTS };
+        values / (self.0 * WS_STEP_COLUMNS)
+    }
+
+    /// With fewer tiles in a set there are more slices, and each needs one of those steps.
     fn set_shifts(self) -> std::ops::RangeInclusive<u32> {
-        let ring = WS_RING_SLOTS * self.0 * WS_STEP_COLUMNS;
-        let least = if self.gathers() { 1 } else { self.warps() * ring / WS_MANY_ACTIVATIONS };
-        least.ilog2()..=WS_MAX_SET.ilog2()
+        (self.slices(0) / self.held_steps()).max(self.warp_tiles()).ilog2()..=WS_MAX_SET.ilog2()
     }
 }
 
@@ -76,6 +90,8 @@ pub(super) struct Schedule {
     /// For each layer.
     pub items: [usize; MOST_PARTS],
     pub item_units: [u32; MOST_PARTS],
+    /// Those of an item's units that stand for starting a job on it, and have no steps.
+    starting_units: u32,
     pub share: u32,
 }
 
@@ -105,7 +121,7 @@ impl Schedule {
         let token_blocks = tokens.div_ceil(variant.0 as usize).max(1);
         let sets = |index: usize| parts.get(index).map_or(0, |part| part.layer.tiles.div_ceil(1 << set_shift));
         let items = std::array::from_fn(|index| sets(index) as usize * token_blocks);
-        Self { variant, set_shift, token_blocks, items, item_units: [1; MOST_PARTS], share: 1 }
+        Self { variant, set_shift, token_blocks, items, item_units: [1; MOST_PARTS], starting_units: 0, share: 1 }
     }
 
     /// One more block for each item of the layer whose blocks have most to do, if the SMs can hold them all.
@@ -113,20 +129,28 @@ impl Schedule {
         let load = |index: &usize| model.item_cycles(*index) / self.item_units[*index] as f32;
         let busiest = (0..model.parts()).max_by(|a, b| load(a).total_cmp(&load(b)))?;
         self.item_units[busiest] += 1;
-        (self.units() <= room && self.item_units[busiest] <= model.steps(busiest)).then_some(self)
+        (self.units() <= room && self.item_units[busiest] <= model.steps(busiest).min(WS_MAX_SHARERS)).then_some(self)
     }
 
     fn streamed(mut self, model: &Model, room: usize) -> Option<Self> {
         if self.units() > MOST_STREAM_WAVES * room {
             return None;
         }
-        let total: f32 = (0..model.parts()).map(|index| self.items[index] as f32 * model.item_cycles(index)).sum();
+        let starting = model.job_cycles();
+        let total: f32 =
+            (0..model.parts()).map(|index| self.items[index] as f32 * (starting + model.item_cycles(index))).sum();
         let unit = total / (room as f32 * STREAM_UNITS);
+        self.starting_units = ((starting / unit) as u32).min(MOST_ITEM_UNITS);
         for index in 0..model.parts() {
-            self.item_units[index] = ((model.item_cycles(index) / unit) as u32).clamp(1, MOST_ITEM_UNITS);
+            let working = ((model.item_cycles(index) / unit) as u32).clamp(1, MOST_ITEM_UNITS);
+            self.item_units[index] = self.starting_units + working;
         }
         self.share = self.units().div_ceil(room) as u32;
-        Some(self)
+        (0..model.parts()).all(|index| self.sharers(index) <= WS_MAX_SHARERS).then_some(self)
+    }
+
+    pub fn working_units(&self, index: usize) -> u32 {
+        self.item_units[index] - self.starting_units
     }
 
     /// The length of the line.
@@ -141,6 +165,19 @@ impl Schedule {
     /// The most blocks that one item of this layer can meet.
     pub fn sharers(&self, index: usize) -> u32 {
         (self.item_units[index] + self.share - 2) / self.share + 1
+    }
+
+    /// The steps of tiles that an SM takes on average, over those of the busiest. `work` has each layer's tiles and steps.
+    pub fn balance(&self, work: &[[u32; 2]; MOST_PARTS], multiprocessors: usize) -> f64 {
+        let total: f64 = work.iter().map(|&[tiles, steps]| f64::from(tiles) * f64::from(steps)).sum();
+        let of_block = |index: usize| {
+            // A share that is longer than an item starts at least that many jobs.
+            let working = self.share - self.share / self.item_units[index] * self.starting_units;
+            f64::from(work[index][1] << self.set_shift) * f64::from(working) / f64::from(self.working_units(index))
+        };
+        let busiest_block = (0..MOST_PARTS).filter(|&index| self.items[index] > 0).map(of_block).fold(0.0, f64::max);
+        let waves = (self.blocks() as usize).div_ceil(multiprocessors);
+        total * self.token_blocks as f64 / (busiest_block * (waves * multiprocessors) as f64)
     }
 
     /// Whether any item is shared, so that blocks need counters and room for partial sums.

@@ -155,3 +155,30 @@ fn an_overlapping_kernel_keeps_off_memory_until_it_has_waited() {
         assert!(fault.is_none_or(|phrase| diagnosis().contains(phrase)), "{early}");
     }
 }
+
+/// The first block to count itself waits for the second, which must have begun by then for that to be safe.
+#[test]
+fn a_block_may_wait_only_for_one_that_has_started() {
+    context(0);
+    let waiter = |unless_absent: &str| {
+        let body = format!(
+            "red.relaxed.gpu.global.add.u32 [%out], 1;
+             ld.relaxed.gpu.global.u32 %r2, [%out];
+             atom.relaxed.gpu.global.add.u32 %r0, [%out+4], 1;
+             {unless_absent}
+             WAIT: ld.relaxed.gpu.global.u32 %r1, [%out+4]; setp.lt.u32 %p0, %r1, 2; @%p0 bra WAIT;
+             red.relaxed.gpu.global.add.u32 [%out+8], 1;"
+        );
+        kernel(&inline_ptx(&body), "k")
+    };
+    let outcomes = |kernel: Handle| {
+        let run = |seed| {
+            let data = upload(&[0; 3]);
+            gpuSimSetSeed(seed);
+            (Launch::new(2, 1).run(kernel, &[data]) == Success).then(|| download(data, 3)[2])
+        };
+        (0..SEEDS).map(run).collect::<std::collections::BTreeSet<_>>()
+    };
+    assert_eq!(outcomes(waiter("setp.lt.u32 %p1, %r2, 2; @%p1 exit;")), [Some(1), Some(2)].into());
+    assert!(outcomes(waiter("")).contains(&None));
+}

@@ -61,7 +61,6 @@ pub(super) fn record_launch(kernel: &Kernel, stream: Handle, shape: Shape, outco
         "block": shape.block,
         "shared_bytes": kernel.shared.packed_bytes() + shape.dynamic_shared,
         "warp_instructions": outcome.warp_instructions,
-        "most_block_instructions": outcome.most_block_instructions,
     });
     if let Some(counters) = &outcome.counters {
         launch["allocations"] = allocations(&outcome, counters);

@@ -2,6 +2,7 @@
 
 use std::array::from_fn;
 
+use super::blocks::Pause;
 use super::{Machine, Site};
 use crate::error::{Error, Result, bail};
 use crate::kernel::{Address, Atomic, LoadMatrix, Semantics, Transfer};
@@ -52,6 +53,7 @@ impl Machine<'_> {
             u64::write(&mut self.warps[site.warp].registers, reg, site.lanes, &elements);
         }
         self.idle_polls += u32::from(semantics.scope.is_some());
+        self.offer_turn(semantics, places[first]);
         self.acquire(site, semantics);
         if let Some(counters) = &mut self.counters {
             counters.shared_access(site, &places, size);
@@ -102,6 +104,7 @@ impl Machine<'_> {
             }
         }
         u64::write(&mut self.warps[site.warp].registers, atomic.old, site.lanes, &old);
+        self.offer_turn(atomic.semantics, places[site.lanes.trailing_zeros() as usize]);
         self.acquire(site, atomic.semantics);
         if let Some(counters) = &mut self.counters {
             counters.shared_access(site, &places, size);
@@ -199,6 +202,14 @@ impl Machine<'_> {
             Space::Const | Space::Param => bail!(IllegalAddress, "write to read-only memory"),
         });
         result.map_err(|error| place.name(actor, error))
+    }
+
+    /// After an access that other blocks may be watching or answering.
+    #[inline]
+    fn offer_turn(&mut self, semantics: Semantics, place: Place) {
+        if semantics.scope == Some(Scope::Device) && place.space == Space::Global {
+            self.pause = Some(if self.idle_polls == 0 { Pause::Signalled } else { Pause::Polls });
+        }
     }
 
     #[inline]

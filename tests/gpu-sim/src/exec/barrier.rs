@@ -106,10 +106,12 @@ impl<'a> Machine<'a> {
     }
 
     fn open(&mut self, id: usize) {
-        let Arrivals { waiting, expected, pooled, voters, votes, .. } = std::mem::take(&mut self.barriers[id]);
+        let Arrivals { waiting, expected, mut pooled, voters, votes, .. } = std::mem::take(&mut self.barriers[id]);
         if expected.is_none() {
             self.order.sync_block();
         }
+        // A warp that waited has done nothing since it arrived.
+        members(waiting).for_each(|index| self.order.arrive(index, &mut pooled));
         for index in members(waiting) {
             self.order.depart(index, &pooled);
             for path in self.warps[index].paths.parked.clone() {

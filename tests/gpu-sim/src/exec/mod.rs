@@ -1,8 +1,9 @@
-//! Runs a launch: one block after another in a shuffled order, and within a block one warp at a time.
+//! Runs a launch: one block at a time in a shuffled order, and within a block one warp at a time.
 
 mod access;
 mod async_copy;
 mod barrier;
+mod blocks;
 mod counters;
 mod paths;
 mod run;
@@ -15,6 +16,7 @@ use rand_chacha::ChaCha8Rng;
 
 use self::async_copy::CopyQueue;
 use self::barrier::Arrivals;
+use self::blocks::Pause;
 pub use self::counters::Counters;
 use self::paths::Paths;
 pub use self::shape::Shape;
@@ -26,8 +28,6 @@ use crate::registers::{Lanes, Registers, WARP, Word};
 /// What a finished launch did.
 pub struct Outcome {
     pub warp_instructions: u64,
-    /// Those of the block that ran most.
-    pub most_block_instructions: u64,
     pub read: Footprint,
     pub written: Footprint,
     pub counters: Option<Counters>,
@@ -59,30 +59,21 @@ pub fn launch(
         shared: Shared::new(shared),
         local: vec![0xff; threads * kernel.local.extent()],
         order: Order::default(),
-        warps: (0..shape.warps()).map(|_| Warp::new(kernel)).collect(),
+        dynamic_shared,
+        warps: Vec::new(),
         copies: vec![CopyQueue::default(); threads],
         barriers: Default::default(),
         counters: counting.then(Counters::default),
         block: [0; 3],
         warp_instructions: 0,
+        block_instructions: 0,
         idle_polls: 0,
+        pause: None,
     };
-    machine.set_presets(|preset, thread| shape.preset(preset, thread, dynamic_shared));
-    let mut most_block_instructions = 0;
-    for block in blocks {
-        let before = machine.warp_instructions;
-        machine.begin_block(block);
-        machine.run_block()?;
-        most_block_instructions = most_block_instructions.max(machine.warp_instructions - before);
-    }
+    machine.warps = machine.new_warps();
+    machine.run_blocks(blocks)?;
     let (read, written) = machine.global.footprints();
-    Ok(Outcome {
-        warp_instructions: machine.warp_instructions,
-        most_block_instructions,
-        read,
-        written,
-        counters: machine.counters,
-    })
+    Ok(Outcome { warp_instructions: machine.warp_instructions, read, written, counters: machine.counters })
 }
 
 struct Warp {
@@ -117,6 +108,8 @@ struct Machine<'a> {
     rng: &'a mut ChaCha8Rng,
     global: Global<'a>,
     shared: Shared,
+    /// Where the dynamic part of it starts.
+    dynamic_shared: u32,
     /// Each thread's local space in turn.
     local: Vec<u8>,
     order: Order,
@@ -127,20 +120,24 @@ struct Machine<'a> {
     counters: Option<Counters>,
     block: [u32; 3],
     warp_instructions: u64,
+    block_instructions: u64,
     /// Atomic reads since the block last changed memory.
     idle_polls: u32,
+    pause: Option<Pause>,
 }
 
 impl Machine<'_> {
     fn begin_block(&mut self, linear: u64) {
         let block = shape::coordinates(linear, self.shape.grid);
         self.block = block;
-        self.set_presets(|preset, _| if let Preset::Block(axis) = preset { Some(block[axis].into()) } else { None });
+        set_presets(self.kernel, &mut self.warps, |preset, _| {
+            if let Preset::Block(axis) = preset { Some(block[axis].into()) } else { None }
+        });
         self.order.begin_block(block, self.warps.len());
         self.shared.clear();
         self.copies.iter_mut().for_each(CopyQueue::clear);
         self.barriers = Default::default();
-        self.idle_polls = 0;
+        (self.block_instructions, self.idle_polls) = (0, 0);
         for (index, warp) in self.warps.iter_mut().enumerate() {
             let threads = (self.shape.threads() as usize - index * WARP).min(WARP);
             warp.paths = Paths::new(Lanes::MAX >> (WARP - threads));
@@ -148,14 +145,11 @@ impl Machine<'_> {
         }
     }
 
-    /// Sets the preset registers for which `value` gives a thread's value.
-    fn set_presets(&mut self, value: impl Fn(Preset, usize) -> Option<u64>) {
-        for &(reg, preset) in self.kernel.presets.iter().filter(|(_, preset)| value(*preset, 0).is_some()) {
-            for (index, warp) in self.warps.iter_mut().enumerate() {
-                let values = from_fn(|lane| value(preset, index * WARP + lane).unwrap_or(0));
-                u64::write(&mut warp.registers, reg, Lanes::MAX, &values);
-            }
-        }
+    /// The warps of a block, with the presets that are the same in every block.
+    fn new_warps(&self) -> Vec<Warp> {
+        let mut warps: Vec<_> = (0..self.shape.warps()).map(|_| Warp::new(self.kernel)).collect();
+        set_presets(self.kernel, &mut warps, |preset, thread| self.shape.preset(preset, thread, self.dynamic_shared));
+        warps
     }
 
     /// Says where an error arose. A lane's error names its thread itself.
@@ -163,6 +157,16 @@ impl Machine<'_> {
     fn blame(&self, site: Site, error: Box<Error>) -> Box<Error> {
         let origin = &self.kernel.origins[site.pc];
         error.at(format!("PTX line {} `{}`, block {:?}", origin.line, origin.opcode, self.block))
+    }
+}
+
+/// Sets the preset registers for which `value` gives a thread's value.
+fn set_presets(kernel: &Kernel, warps: &mut [Warp], value: impl Fn(Preset, usize) -> Option<u64>) {
+    for &(reg, preset) in kernel.presets.iter().filter(|(_, preset)| value(*preset, 0).is_some()) {
+        for (index, warp) in warps.iter_mut().enumerate() {
+            let values = from_fn(|lane| value(preset, index * WARP + lane).unwrap_or(0));
+            u64::write(&mut warp.registers, reg, Lanes::MAX, &values);
+        }
     }
 }
 

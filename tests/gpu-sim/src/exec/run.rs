@@ -3,6 +3,7 @@
 use rand::Rng;
 use rand::seq::IteratorRandom;
 
+use super::blocks::Pause;
 use super::paths::Wait;
 use super::{Machine, Site};
 use crate::error::{Result, bail, error};
@@ -27,22 +28,28 @@ enum Flow {
 }
 
 impl Machine<'_> {
-    pub(super) fn run_block(&mut self) -> Result {
-        let limit = self.warp_instructions + MAX_BLOCK_INSTRUCTIONS;
+    /// Runs the block until it ends, or until others may have a turn.
+    pub(super) fn run_block(&mut self) -> Result<Option<Pause>> {
         while let Some(warp) = (0..self.warps.len()).filter(|&warp| self.warps[warp].paths.can_run()).choose(self.rng) {
             let end_of_turn = self.warp_instructions + self.rng.random_range(1..=MAX_TURN);
+            let before = self.warp_instructions;
             while self.warp_instructions < end_of_turn
+                && self.pause.is_none()
                 && let Some(path) = self.warps[warp].paths.take()
             {
                 let site = Site { warp, pc: path.pc, lanes: path.lanes };
-                if self.warp_instructions > limit || self.idle_polls > MAX_IDLE_POLLS {
+                if self.block_instructions > MAX_BLOCK_INSTRUCTIONS || self.idle_polls > MAX_IDLE_POLLS {
                     let error =
-                        error!(LaunchFailed, "deadlock: an endless loop, or a wait for a block that runs later");
+                        error!(LaunchFailed, "deadlock: an endless loop, or a wait for a block that has not started");
                     return Err(self.blame(site, site.name_thread(error)));
                 }
                 self.run_path(site, end_of_turn)?;
             }
+            self.block_instructions += self.warp_instructions - before;
             self.settle(warp)?;
+            if self.pause.is_some() {
+                return Ok(self.pause.take());
+            }
         }
         for (warp, state) in self.warps.iter().enumerate() {
             if let Some(path) = state.paths.parked.first() {
@@ -61,13 +68,14 @@ impl Machine<'_> {
         if let Some(counters) = &mut self.counters {
             counters.end_block();
         }
-        Ok(())
+        Ok(None)
     }
 
     /// Runs lanes that are together until they part, stall or exit, or the turn ends.
     fn run_path(&mut self, Site { warp, mut pc, lanes }: Site, end_of_turn: u64) -> Result {
         let kernel = self.kernel;
-        while self.warp_instructions < end_of_turn && !self.warps[warp].paths.is_held(pc, lanes) {
+        while self.warp_instructions < end_of_turn && self.pause.is_none() && !self.warps[warp].paths.is_held(pc, lanes)
+        {
             let step = &kernel.code[pc];
             let active = step.guard.map_or(lanes, |guard| lanes & guard.lanes(&self.warps[warp].registers));
             let site = Site { warp, pc, lanes: active };

@@ -47,6 +47,8 @@ pub struct History {
     /// The warps and lanes of that block's reads, leaving out reads that happen before a later one.
     read_warps: u32,
     read_lanes: Lanes,
+    /// When the first of those reads was.
+    first_read: u32,
     /// One read by an earlier block.
     foreign_read: Access,
 }
@@ -69,7 +71,7 @@ impl History {
             self.foreign_read = self.read;
         }
         if foreign || self.unordered_reader(order, actor).is_none() {
-            (self.read_warps, self.read_lanes) = (0, 0);
+            (self.read_warps, self.read_lanes, self.first_read) = (0, 0, order.now());
         }
         self.read = Access { actor, time: order.now() };
         self.read_warps |= 1 << (usize::from(actor.thread) / WARP);
@@ -125,7 +127,10 @@ impl History {
     #[inline]
     fn unordered_reader(&self, order: &Order, actor: Actor) -> Option<u16> {
         members(self.read_warps).find_map(|warp| {
-            let reads = Event { warp, lanes: self.read_lanes, time: self.read.time };
+            // Another warp may have read, and passed a barrier of only some warps, before the latest reader read.
+            let is_other = [self.read.actor, actor].iter().all(|known| usize::from(known.thread) / WARP != warp);
+            let reads =
+                Event { warp, lanes: self.read_lanes, time: if is_other { self.first_read } else { self.read.time } };
             let lane = members(reads.lanes & !order.preceding(reads, actor.thread.into())).next()?;
             Some((warp * WARP + lane) as u16)
         })
@@ -138,7 +143,7 @@ fn race(order: &Order, kind: &str, earlier: Access) -> Box<Error> {
     if order.in_running_block(earlier.time) {
         return error!(LaunchFailed, "race: no barrier after the {kind} by thread {thread} at PTX line {line}");
     }
-    let (_, block) = order.block_at(earlier.time);
+    let block = order.block_at(earlier.time);
     error!(
         LaunchFailed,
         "race: no release and acquire after the {kind} by block {block:?}, thread {thread} at PTX line {line}"

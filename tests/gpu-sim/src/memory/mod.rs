@@ -14,7 +14,7 @@ pub use clocks::Times;
 pub use global::{Footprint, Global, Read};
 pub use history::{Actor, Scope};
 pub use layout::Layout;
-pub use order::Order;
+pub use order::{Knowledge, Order};
 pub use shared::Shared;
 
 /// The widest access. Accesses are aligned, so none spans two chunks.

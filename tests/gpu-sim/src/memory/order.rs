@@ -12,17 +12,25 @@ use crate::registers::{Lanes, WARP, members};
 #[derive(Default)]
 pub struct Order {
     now: u32,
-    /// When each block began, and its index. Blocks run one after another, so a time identifies its block.
-    blocks: Vec<(u32, [u32; 3])>,
-    block_start: u32,
-    views: Vec<View>,
-    /// The running block's fences, each with what its warp knew then.
-    fences: Vec<(Event, Rc<View>)>,
-    /// What the running block's atomic reads have seen, and what its fences have since acquired of that.
-    observed: Vec<(Event, Prefix)>,
-    acquired: Vec<(Event, Prefix)>,
+    /// When each turn of a block began, and its index. One block runs at a time, so a time identifies its block.
+    turns: Vec<(u32, [u32; 3])>,
+    turn_start: u32,
+    running: Knowledge,
     sequences: Vec<Sequence>,
     sequence_at: BTreeMap<u64, usize>,
+}
+
+/// What the threads of one block know.
+#[derive(Default)]
+pub struct Knowledge {
+    block: [u32; 3],
+    start: u32,
+    views: Vec<View>,
+    /// Its fences, each with what its warp knew then.
+    fences: Vec<(Event, Rc<View>)>,
+    /// What its atomic reads have seen, and what its fences have since acquired of that.
+    observed: Vec<(Event, Prefix)>,
+    acquired: Vec<(Event, Prefix)>,
 }
 
 /// The releases that a run of atomic writes to one address carries, oldest first.
@@ -34,7 +42,7 @@ struct Sequence {
 }
 
 struct Release {
-    block_start: u32,
+    block: [u32; 3],
     fences: Vec<(Event, Rc<View>)>,
 }
 
@@ -46,13 +54,20 @@ struct Prefix {
 }
 
 impl Order {
-    pub fn begin_block(&mut self, index: [u32; 3], warps: usize) {
-        self.block_start = self.tick();
-        self.blocks.push((self.now, index));
-        self.views = vec![View::default(); warps];
-        self.fences.clear();
-        self.observed.clear();
-        self.acquired.clear();
+    pub fn begin_block(&mut self, block: [u32; 3], warps: usize) {
+        let (start, views) = (self.now + 1, vec![View::default(); warps]);
+        self.resume(Knowledge { block, start, views, ..Knowledge::default() });
+    }
+
+    /// Sets the running block aside.
+    pub fn suspend(&mut self) -> Knowledge {
+        std::mem::take(&mut self.running)
+    }
+
+    pub fn resume(&mut self, block: Knowledge) {
+        self.turn_start = self.tick();
+        self.turns.push((self.now, block.block));
+        self.running = block;
     }
 
     #[inline]
@@ -62,48 +77,52 @@ impl Order {
 
     #[inline]
     pub fn in_running_block(&self, time: u32) -> bool {
-        time >= self.block_start
+        time >= self.turn_start || time >= self.running.start && self.block_at(time) == self.running.block
     }
 
-    /// The start and index of the block that ran at `time`.
-    pub fn block_at(&self, time: u32) -> (u32, [u32; 3]) {
-        self.blocks[self.blocks.partition_point(|&(start, _)| start <= time) - 1]
+    /// The index of the block that ran at `time`.
+    pub fn block_at(&self, time: u32) -> [u32; 3] {
+        self.turns[self.turns.partition_point(|&(start, _)| start <= time) - 1].1
     }
 
     pub fn sync_block(&mut self) {
         let now = self.tick();
-        self.views.iter_mut().for_each(|view| view.block = now);
+        self.running.views.iter_mut().for_each(|view| view.block = now);
     }
 
     pub fn sync_lanes(&mut self, warp: usize, lanes: Lanes, whole_warp: bool) {
         let now = self.tick();
-        if whole_warp { self.views[warp].warps[warp] = now } else { self.views[warp].join_lanes(lanes, now) }
+        if whole_warp {
+            self.running.views[warp].warps[warp] = now
+        } else {
+            self.running.views[warp].join_lanes(lanes, now)
+        }
     }
 
     /// Adds a warp's past to what a barrier of only some warps hands on.
     pub fn arrive(&mut self, warp: usize, pooled: &mut Times) {
-        merge(pooled, &self.views[warp].warps);
+        merge(pooled, &self.running.views[warp].warps);
         pooled[warp] = self.tick();
     }
 
     pub fn depart(&mut self, warp: usize, pooled: &Times) {
-        merge(&mut self.views[warp].warps, pooled);
+        merge(&mut self.running.views[warp].warps, pooled);
     }
 
     /// The releasing half of a fence.
     pub fn fence_writes(&mut self, warp: usize, lanes: Lanes) {
         let event = Event { warp, lanes, time: self.tick() };
-        self.fences.push((event, Rc::new(self.views[warp].clone())));
+        self.running.fences.push((event, Rc::new(self.running.views[warp].clone())));
     }
 
     /// The acquiring half of a fence.
     pub fn fence_reads(&mut self, warp: usize, lanes: Lanes) {
         let time = self.tick();
-        for &(read, prefix) in &self.observed {
-            let after = members(lanes).filter(|lane| self.views[warp].preceding(read, warp * WARP + lane) != 0);
+        for &(read, prefix) in &self.running.observed {
+            let after = members(lanes).filter(|lane| self.running.views[warp].preceding(read, warp * WARP + lane) != 0);
             let lanes = after.fold(0, |lanes, lane| lanes | 1 << lane);
             if lanes != 0 {
-                self.acquired.push((Event { warp, lanes, time }, prefix));
+                self.running.acquired.push((Event { warp, lanes, time }, prefix));
             }
         }
     }
@@ -114,19 +133,19 @@ impl Order {
         let prefix = Prefix { sequence, length: self.sequences[sequence].releases.len() };
         let event = Event::of_thread(thread, self.now);
         let repeats = |(old, seen): &(Event, Prefix)| (old.warp, old.lanes, *seen) == (event.warp, event.lanes, prefix);
-        if !self.observed.iter().any(repeats) {
-            self.observed.push((event, prefix));
+        if !self.running.observed.iter().any(repeats) {
+            self.running.observed.push((event, prefix));
         }
     }
 
     /// Records an atomic write to `address`, which releases the fences that happen before it.
     pub fn publish(&mut self, thread: usize, address: u64) {
-        let view = &self.views[thread / WARP];
-        let fences = self.fences.iter().filter_map(|(fence, known)| {
+        let view = &self.running.views[thread / WARP];
+        let fences = self.running.fences.iter().filter_map(|(fence, known)| {
             let lanes = view.preceding(*fence, thread);
             (lanes != 0).then(|| (Event { lanes, ..*fence }, known.clone()))
         });
-        let release = Release { block_start: self.block_start, fences: fences.collect() };
+        let release = Release { block: self.running.block, fences: fences.collect() };
         if release.fences.is_empty() {
             return;
         }
@@ -135,7 +154,7 @@ impl Order {
             self.sequences.len() - 1
         });
         let sequence = &mut self.sequences[index];
-        for &(event, prefix) in &self.acquired {
+        for &(event, prefix) in &self.running.acquired {
             let inherited = (sequence.releases.len(), prefix);
             if view.preceding(event, thread) != 0 && sequence.inherited.last() != Some(&inherited) {
                 sequence.inherited.push(inherited);
@@ -154,19 +173,19 @@ impl Order {
     #[inline]
     pub fn preceding(&self, event: Event, thread: usize) -> Lanes {
         if self.in_running_block(event.time) {
-            self.views[thread / WARP].preceding(event, thread)
+            self.running.views[thread / WARP].preceding(event, thread)
         } else {
             self.preceding_from_other_block(event, thread)
         }
     }
 
     fn preceding_from_other_block(&self, event: Event, thread: usize) -> Lanes {
-        let (block_start, _) = self.block_at(event.time);
-        let view = &self.views[thread / WARP];
-        let acquired = || self.acquired.iter().rev().filter(|(fence, _)| view.preceding(*fence, thread) != 0);
+        let block = self.block_at(event.time);
+        let view = &self.running.views[thread / WARP];
+        let acquired = || self.running.acquired.iter().rev().filter(|(fence, _)| view.preceding(*fence, thread) != 0);
         let mut lanes = 0;
         for &(_, prefix) in acquired() {
-            lanes |= self.released(prefix, event, block_start);
+            lanes |= self.released(prefix, event, block);
             if lanes == event.lanes {
                 return lanes;
             }
@@ -178,7 +197,7 @@ impl Order {
             let fresh = searched[prefix.sequence]..prefix.length;
             if !fresh.is_empty() {
                 searched[prefix.sequence] = prefix.length;
-                lanes |= self.released(prefix, event, block_start);
+                lanes |= self.released(prefix, event, block);
                 let inherited = self.sequences[prefix.sequence].inherited.iter();
                 pending.extend(inherited.filter(|(position, _)| fresh.contains(position)).map(|&(_, prefix)| prefix));
             }
@@ -187,10 +206,9 @@ impl Order {
     }
 
     /// Those lanes of `event` that its own block released within `prefix`.
-    fn released(&self, prefix: Prefix, event: Event, block_start: u32) -> Lanes {
+    fn released(&self, prefix: Prefix, event: Event, block: [u32; 3]) -> Lanes {
         let releases = &self.sequences[prefix.sequence].releases[..prefix.length];
-        let first = releases.partition_point(|release| release.block_start < block_start);
-        let own = releases[first..].iter().take_while(|release| release.block_start == block_start);
+        let own = releases.iter().filter(|release| release.block == block);
         let mut lanes = 0;
         for (fence, known) in own.flat_map(|release| &release.fences).filter(|(fence, _)| event.time < fence.time) {
             // Within its own warp a fence covers its lanes. Otherwise they all know the same, so one stands for all.

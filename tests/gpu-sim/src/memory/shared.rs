@@ -12,6 +12,12 @@ pub struct Shared {
 }
 
 impl Shared {
+    /// Gives the contents away, and starts afresh.
+    pub fn take(&mut self) -> Self {
+        let fresh = Self::new(self.layout.clone());
+        std::mem::replace(self, fresh)
+    }
+
     pub fn new(layout: Layout) -> Self {
         Self { bytes: vec![0; layout.extent()], shadow: Shadow::new(layout.extent()), layout }
     }
