@@ -2,8 +2,8 @@
 
 use std::ops::Range;
 
-use super::layout::{BLOCK_COLUMNS, Gather, Layout, Packing, Segment};
-use super::prefetch::{CACHE_LINE, Prefetcher};
+use super::layout::{BLOCK_COLUMNS, Layout, Packing};
+use super::prefetch::Prefetcher;
 use super::simd::{Job, Simd};
 
 /// The panel kernel may add a decoded weight to an activation in 16 bits.
@@ -27,6 +27,7 @@ pub(super) struct Quantized {
 /// Prepares some blocks of one token.
 pub(super) struct Prologue<'a> {
     pub layout: &'a Layout,
+    pub gathers: &'a [u32],
     pub token: &'a [f32],
     pub blocks: Range<usize>,
     /// How many tokens are multiplied together.
@@ -40,10 +41,12 @@ impl Job for Prologue<'_> {
     fn run<S: Simd>(self, _: S) {
         // As in a dense product, a NaN or an infinity spoils the whole token, even in a channel without codes.
         let poison = if self.blocks.start > 0 || largest_magnitude(self.token).is_finite() { 1.0 } else { f32::NAN };
-        for Segment { packing, blocks, .. } in &self.layout.segments {
+        for segment in &self.layout.segments {
+            let (packing, blocks) = (&segment.packing, &segment.blocks);
             for block in blocks.start.max(self.blocks.start)..blocks.end.min(self.blocks.end) {
-                Prefetcher::ahead_of(&self.layout.gathers()[block..]).keep_up(size_of::<Gather>() + CACHE_LINE, 0, 1);
-                let values = self.layout.gathers()[block].apply(self.token);
+                let gather = segment.gather(self.gathers, block);
+                Prefetcher::ahead_of(gather.channels).keep_up(2 * size_of::<[u32; BLOCK_COLUMNS]>(), 0, 1);
+                let values = gather.apply(self.token);
                 let mut quantized = quantize::<S>(&values, packing, self.tokens <= S::DIRECT_LIMIT);
                 quantized.scale *= poison;
                 (self.emit)(block, &quantized);

@@ -26,7 +26,7 @@ pub enum Kernel {
 }
 
 impl Kernel {
-    const ALL: [Self; 4] = [Self::Avx512, Self::Avx2, Self::Portable, Self::Reference];
+    pub(super) const ALL: [Self; 4] = [Self::Avx512, Self::Avx2, Self::Portable, Self::Reference];
 
     /// The kernels that this CPU can run, fastest first.
     pub fn available() -> Vec<Self> {

@@ -6,13 +6,15 @@
 //!
 //! A code is split into fields of 1, 2, 4 or 8 bits, so that no field straddles a byte. A field that takes `n`
 //! registers keeps slot `r + n·p` in place `p` of register `r`.
+//!
+//! A group has up to 32 columns, and padding one for every width would add a sixth to a narrow layer. So where it
+//! takes less room, the columns that a width has left over are *loose*: their levels are written out as bytes, in one
+//! segment for all widths.
 
 use std::ops::Range;
 
-use super::pages::Pages;
-use crate::format::TILE;
-use crate::format::layer::Column;
-use crate::{Codebook, PackedLayer, Result};
+use crate::Codebook;
+use crate::format::{MAX_WIDTH, TILE};
 
 /// Columns that share an activation scale. Short enough that one huge activation costs the others little precision.
 pub(super) const BLOCK_COLUMNS: usize = 128;
@@ -41,9 +43,14 @@ pub(super) struct Packing {
     /// The other fields, of 1, 2, 4 and 8 bits. The widest has the lowest planes of an `int` code, and the highest
     /// of a trellis code.
     pub rest: [Field; 4],
+    is_loose: bool,
 }
 
 impl Packing {
+    /// A byte `b` stands for `2·(b - 128)`. It runs through the kernels of the 8-bit `int` code, which differs only
+    /// in its offset.
+    pub const LOOSE: Self = Self { is_loose: true, ..Self::new(Codebook::Int, 8) };
+
     pub const fn new(codebook: Codebook, width: usize) -> Self {
         let (trellis, narrowest) = (matches!(codebook, Codebook::Trellis), 1 << width.trailing_zeros());
         let path_bits = match (trellis, narrowest) {
@@ -61,7 +68,7 @@ impl Packing {
             rest[size] = Field { bits, first_plane: plane, first_register: plane * slots / 8 };
             (step, plane) = (step + 1, plane + bits);
         }
-        Self { codebook, width, slots, path, rest }
+        Self { codebook, width, slots, path, rest, is_loose: false }
     }
 
     /// Whether the levels are too many for a byte. A weight then decodes to a fine byte and a coarse one.
@@ -85,7 +92,7 @@ impl Packing {
     }
 
     pub const fn offset(&self) -> i32 {
-        if self.is_wide() { 4 << self.width } else { self.codebook.max_level(self.width) }
+        if self.is_wide() { 4 << self.width } else { self.codebook.max_level(self.width) + self.is_loose as i32 }
     }
 
     /// A bound on the fine byte and on the coarse one.
@@ -113,7 +120,7 @@ impl Packing {
     }
 
     /// For each register of a group and each bit of its bytes, the slot and the plane that are kept there.
-    fn contents(&self) -> Vec<[(usize, usize); 8]> {
+    pub fn contents(&self) -> Vec<[(usize, usize); 8]> {
         let mut registers = vec![[(0, 0); 8]; self.registers()];
         for field in self.rest.into_iter().chain([self.path]) {
             let count = self.registers_of(field.bits);
@@ -130,87 +137,82 @@ impl Packing {
 /// Bytes of one register of a group: four columns by a tile of outputs.
 pub(super) const REGISTER_BYTES: usize = 4 * TILE;
 
-/// The blocks of one width. The last may be short, and its last group is padded with columns whose alpha is zero.
-#[derive(Debug)]
+/// A segment for each width from 1 to 8, and one for the loose columns.
+pub(super) const SEGMENTS: usize = MAX_WIDTH + 1;
+
+/// The blocks of one packing. The last may be short, and its last group is padded with columns whose alpha is zero.
+#[derive(Clone, Debug)]
 pub(super) struct Segment {
     pub packing: Packing,
+    /// Its places among a layer's columns.
+    columns: Range<usize>,
     /// Its places among a layer's blocks.
     pub blocks: Range<usize>,
     /// Where its codes are within a tile.
     pub bytes: Range<usize>,
 }
 
-/// What a block reads from a token.
-#[derive(Clone, Copy, Debug, bytemuck::Pod, bytemuck::Zeroable)]
-#[repr(C)]
-pub(super) struct Gather {
-    channels: [u32; BLOCK_COLUMNS],
-    alphas: [f32; BLOCK_COLUMNS],
-    /// The largest of `channels`.
-    last: u32,
+impl Segment {
+    /// One of this segment's blocks, by its place in the layer. `gathers` has two words for each column.
+    #[inline(always)]
+    pub fn gather<'a>(&self, gathers: &'a [u32], block: usize) -> Gather<'a> {
+        let first = self.columns.start + (block - self.blocks.start) * BLOCK_COLUMNS;
+        let count = BLOCK_COLUMNS.min(self.columns.end - first);
+        let (channels, alphas) = gathers[2 * first..][..2 * count].split_at(count);
+        Gather { channels, alphas: bytemuck::cast_slice(alphas) }
+    }
 }
 
 /// The arrangement of one layer, which is the same for all of its tiles.
-#[derive(Debug)]
+#[derive(Clone, Debug, Default)]
 pub(super) struct Layout {
+    /// Those that have any columns.
     pub segments: Vec<Segment>,
-    /// Kept beside the codes, because every call reads them from memory too.
-    gathers: Pages,
+    pub columns: usize,
+    pub blocks: usize,
     pub tile_bytes: usize,
 }
 
-/// For one register, the stored plane that each bit of each of its four columns comes from.
-pub(super) type Sources = [[u32; 4]; 8];
-
 impl Layout {
-    /// The layout, and the sources of every register of a tile.
-    pub fn new(layer: &PackedLayer) -> Result<(Self, Vec<Sources>)> {
-        let (mut segments, mut gathers, mut sources) = (Vec::new(), Vec::new(), Vec::new());
-        for (width, columns) in layer.columns_by_width() {
-            let packing = Packing::new(layer.codebook(), width);
-            let (contents, first_byte, first_block) =
-                (packing.contents(), sources.len() * REGISTER_BYTES, gathers.len());
-            for group in columns.chunks(packing.group_columns()) {
-                let plane_of = |column: usize, plane| group.get(column).map_or(0, |c| c.first_plane + plane as u32);
-                sources.extend(contents.iter().map(|register| {
-                    register.map(|(slot, plane)| std::array::from_fn(|column| plane_of(4 * slot + column, plane)))
-                }));
-            }
-            gathers.extend(columns.chunks(BLOCK_COLUMNS).map(Gather::new));
-            segments.push(Segment {
+    /// The layout with so many groups in each segment.
+    pub fn new(codebook: Codebook, groups: [u32; SEGMENTS]) -> Self {
+        let packings = (1..=MAX_WIDTH).map(|width| Packing::new(codebook, width)).chain([Packing::LOOSE]);
+        let mut layout = Self::default();
+        for (packing, groups) in packings.zip(groups).filter(|&(_, groups)| groups > 0) {
+            let columns = groups as usize * packing.group_columns();
+            layout.segments.push(Segment {
                 packing,
-                blocks: first_block..gathers.len(),
-                bytes: first_byte..sources.len() * REGISTER_BYTES,
+                columns: take(&mut layout.columns, columns),
+                blocks: take(&mut layout.blocks, columns.div_ceil(BLOCK_COLUMNS)),
+                bytes: take(&mut layout.tile_bytes, groups as usize * packing.registers() * REGISTER_BYTES),
             });
         }
-        let mut pages = Pages::new(size_of_val(&gathers[..]))?;
-        pages.copy_from_slice(bytemuck::cast_slice(&gathers));
-        Ok((Self { segments, gathers: pages, tile_bytes: sources.len() * REGISTER_BYTES }, sources))
-    }
-
-    /// One for each block.
-    #[inline(always)]
-    pub fn gathers(&self) -> &[Gather] {
-        bytemuck::cast_slice(&self.gathers)
+        layout
     }
 }
 
-impl Gather {
-    fn new(columns: &[Column]) -> Self {
-        Self {
-            channels: std::array::from_fn(|i| columns.get(i).map_or(0, |column| column.channel)),
-            alphas: std::array::from_fn(|i| columns.get(i).map_or(0.0, |column| column.alpha.value() as f32)),
-            last: columns.iter().map(|column| column.channel).max().unwrap_or(0),
-        }
-    }
+/// The next `count` places after `end`, which moves past them.
+pub(super) fn take(end: &mut usize, count: usize) -> Range<usize> {
+    *end += count;
+    *end - count..*end
+}
 
-    /// The block's activations, times their alphas.
+/// What a block reads from a token: a channel and an alpha for each column.
+pub(super) struct Gather<'a> {
+    /// They lie in the caller's memory, so none can be trusted to be below K.
+    pub channels: &'a [u32],
+    pub alphas: &'a [f32],
+}
+
+impl Gather<'_> {
+    /// The block's activations times their alphas, and then zeros.
     #[inline(always)]
     pub fn apply(&self, token: &[f32]) -> [f32; BLOCK_COLUMNS] {
-        let (mut values, token) = (self.alphas, &token[..=self.last as usize]);
-        for column in 0..BLOCK_COLUMNS {
-            // SAFETY: no channel is above `last`, which is the end of `token`.
-            values[column] *= unsafe { token.get_unchecked(self.channels[column] as usize) };
+        let mut values = [0.0; BLOCK_COLUMNS];
+        let Some(last) = token.len().checked_sub(1) else { return values };
+        for ((value, &channel), alpha) in values.iter_mut().zip(self.channels).zip(self.alphas) {
+            // SAFETY: the index is at most `last`, which is within `token`.
+            *value = alpha * unsafe { token.get_unchecked(channel.min(last as u32) as usize) };
         }
         values
     }

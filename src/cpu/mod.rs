@@ -18,6 +18,8 @@
 mod activations;
 mod decode;
 mod direct;
+mod expand;
+mod image;
 mod kernel;
 mod layout;
 mod packed;
@@ -33,79 +35,79 @@ pub(crate) mod shared;
 mod simd;
 mod tables;
 mod tile;
+mod view;
 
+pub use image::Repacker;
 pub use kernel::Kernel;
 pub use pool::{set_threads, threads};
+pub use view::CpuView;
 
-use self::packed::Repacked;
-use self::reference::Dense;
-use self::shared::SharedSlice;
+use self::image::Part;
+use self::pages::Pages;
 use crate::{Batch, Element, PackedLayer, Result};
-
-/// Up to this many outputs a dense copy is no larger than a tile of codes. It also keeps the error bound where
-/// a token's few outputs happen to be near zero.
-const DENSE_OUTPUTS: usize = 8;
 
 /// A layer in the memory layout of one CPU kernel. Any number of threads can multiply by it at once.
 ///
 /// Each token's output has a relative L2 error of at most 1e-3, and typically 1e-4 or less, before it is rounded
 /// to the output type, for activations of any magnitude from 1e-25 to 1e30. The same call gives the same bits
 /// with any number of threads.
+///
+/// It owns its memory. For weights in memory of the caller's, see [`Repacker`] and [`CpuView`].
 #[derive(Debug)]
 pub struct CpuLayer {
-    out_features: usize,
-    in_features: usize,
-    kernel: Kernel,
-    weights: Weights,
-}
-
-#[derive(Debug)]
-enum Weights {
-    Repacked(Box<Repacked>),
-    Dense(Dense),
+    parts: Vec<Part>,
+    image: Pages,
 }
 
 impl CpuLayer {
     /// Repacks `layer` for the fastest kernel that this CPU can run.
     pub fn new(layer: &PackedLayer) -> Result<Self> {
-        Self::with_kernel(layer, if layer.out_features() <= DENSE_OUTPUTS { Kernel::Reference } else { Kernel::best() })
+        Self::grouped(&[layer])
+    }
+
+    /// Repacks layers that share an input as one, whose outputs are theirs side by side.
+    pub fn grouped(layers: &[&PackedLayer]) -> Result<Self> {
+        Self::filled(&Repacker::new(layers)?)
     }
 
     /// Repacks `layer` for the given kernel.
     pub fn with_kernel(layer: &PackedLayer, kernel: Kernel) -> Result<Self> {
-        let weights = match kernel.isa()? {
-            Some(isa) => Weights::Repacked(Box::new(Repacked::new(layer, isa)?)),
-            None => Weights::Dense(Dense::new(layer)?),
-        };
-        Ok(Self { out_features: layer.out_features(), in_features: layer.in_features(), kernel, weights })
+        Self::filled(&Repacker::with_kernel(&[layer], kernel)?)
+    }
+
+    fn filled(repacker: &Repacker<'_>) -> Result<Self> {
+        let mut image = Pages::new(repacker.image_bytes())?;
+        repacker.write(&mut image)?;
+        Ok(Self { parts: image::parse(&image)?, image })
+    }
+
+    fn view(&self) -> CpuView<'_> {
+        CpuView::of_parts(&self.parts, &self.image)
     }
 
     /// N, the number of outputs.
     pub fn out_features(&self) -> usize {
-        self.out_features
+        self.view().out_features()
     }
 
     /// K, the number of input channels.
     pub fn in_features(&self) -> usize {
-        self.in_features
+        self.view().in_features()
     }
 
-    /// The kernel that runs.
+    /// The kernel that runs; in a group, that of the first layer.
     pub fn kernel(&self) -> Kernel {
-        self.kernel
+        self.parts[0].kernel
     }
 
     /// The memory that the layer holds.
     pub fn resident_bytes(&self) -> usize {
-        match &self.weights {
-            Weights::Repacked(weights) => weights.resident_bytes(),
-            Weights::Dense(weights) => weights.resident_bytes(),
-        }
+        self.image.len()
     }
 
     /// `y = x · Wᵀ + bias`, where `x` is [M, K] and `y` is [M, N], both row-major. M follows from the lengths.
     pub fn matmul<X: Element, Y: Element>(&self, x: &[X], bias: Option<&[f32]>, y: &mut [Y]) -> Result<()> {
-        self.matmul_batch(Batch::filling(x.len(), y.len(), self.out_features, self.in_features)?, x, bias, y)
+        self.matmul_batch(Batch::filling(x.len(), y.len(), self.out_features(), self.in_features())?, x, bias, y)
     }
 
     /// As [`CpuLayer::matmul`], for rows that have gaps between them.
@@ -116,29 +118,13 @@ impl CpuLayer {
         bias: Option<&[f32]>,
         y: &mut [Y],
     ) -> Result<()> {
-        let strides = batch.resolve(self.out_features, self.in_features)?;
-        strides.ensure_fits(x.len(), bias.map(<[f32]>::len), y.len())?;
-        let y = SharedSlice::new(y);
-        self.run(&Call {
-            tokens: strides.tokens,
-            bias,
-            load: &|token, row| X::widen(&x[token * strides.x_stride..][..row.len()], row),
-            write: &|token, first, values| {
-                let start = token * strides.y_stride + first;
-                // SAFETY: only `Call::store` calls this, and its callers keep their outputs apart. Rows do not
-                // overlap, because `resolve` checked the stride.
-                Y::narrow(values, unsafe { y.part(start..start + values.len()) });
-            },
-        });
-        Ok(())
+        self.view().matmul_batch(batch, x, bias, y)
     }
 
-    fn run(&self, call: &Call<'_>) {
-        match &self.weights {
-            _ if call.tokens == 0 => {}
-            Weights::Repacked(weights) => weights.matmul(call),
-            Weights::Dense(weights) => weights.matmul(call),
-        }
+    /// Writes these rows of the weights to `y`, K values for each: the lookup of an embedding. Each row
+    /// costs the decoding of its tile of 64.
+    pub fn lookup<Y: Element>(&self, rows: &[u32], y: &mut [Y]) -> Result<()> {
+        self.view().lookup(rows, y)
     }
 }
 

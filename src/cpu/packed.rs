@@ -8,16 +8,13 @@ use bytemuck::Zeroable;
 use super::activations::{Prologue, Quantized};
 use super::kernel::Isa;
 use super::layout::Layout;
-use super::pages::Pages;
 use super::panel::Panel;
 use super::prefetch;
-use super::repack::RepackTile;
 use super::shared::SharedSlice;
 use super::tile::{MultiplyTile, Sums};
 use super::{Call, pool};
 use crate::format::TILE;
 use crate::format::layer::outputs_of_tile;
-use crate::{PackedLayer, Result};
 
 /// Tokens multiplied in one sweep over the weights. It bounds the scratch memory, whatever M is.
 const SWEEP_TOKENS: usize = 128;
@@ -39,48 +36,37 @@ thread_local! {
         RefCell::new(Scratch { token: Vec::new(), panel: bytemuck::zeroed_box(), sums: bytemuck::zeroed_vec(SWEEP_TOKENS) });
 }
 
-#[derive(Debug)]
-pub(super) struct Repacked {
-    isa: Isa,
-    layout: Layout,
-    codes: Pages,
-    first_row: usize,
-    in_features: usize,
+/// One layer of an image. The slices have the lengths that the layout needs, and any contents.
+pub(super) struct Repacked<'a> {
+    pub isa: Isa,
+    pub layout: &'a Layout,
+    pub gathers: &'a [u32],
     /// One per output.
-    factors: Vec<f32>,
+    pub factors: &'a [f32],
+    pub codes: &'a [u8],
+    pub first_row: usize,
+    pub in_features: usize,
 }
 
-impl Repacked {
-    pub fn new(layer: &PackedLayer, isa: Isa) -> Result<Self> {
-        let (layout, sources) = Layout::new(layer)?;
-        let tile_bytes = layout.tile_bytes;
-        let mut codes = Pages::new(layer.tiles() * tile_bytes)?;
-        let shared = SharedSlice::new(&mut codes);
-        pool::for_ranges(layer.tiles(), layer.tiles() * tile_bytes / WORK_PER_THREAD, &|tiles| {
-            for tile in tiles {
-                // SAFETY: the pool gives each tile to one thread, and tiles do not overlap.
-                let target = unsafe { shared.part(tile * tile_bytes..(tile + 1) * tile_bytes) };
-                isa.run(RepackTile { planes: layer.tile(tile), sources: &sources, target });
-            }
-        });
-        let factors = layer.output_factors().map(|factor| factor as f32).collect();
-        Ok(Self { isa, layout, codes, first_row: layer.first_row(), in_features: layer.in_features(), factors })
+impl Repacked<'_> {
+    pub fn tiles(&self) -> usize {
+        (self.first_row + self.factors.len()).div_ceil(TILE)
     }
 
-    pub fn resident_bytes(&self) -> usize {
-        self.codes.len() + size_of_val(self.layout.gathers()) + size_of_val(&self.factors[..])
+    pub fn tile(&self, tile: usize) -> &[u8] {
+        &self.codes[tile * self.layout.tile_bytes..][..self.layout.tile_bytes]
     }
 
     pub fn matmul(&self, call: &Call<'_>) {
-        let tiles = (self.first_row + self.factors.len()).div_ceil(TILE);
+        let tiles = self.tiles();
         let sweep = call.tokens.div_ceil(call.tokens.div_ceil(SWEEP_TOKENS));
         // A model's other layers have pushed these out of the cache; the prologue hides the wait for the codes.
-        prefetch::start(self.layout.gathers());
-        prefetch::start(&self.codes);
+        prefetch::start(self.gathers);
+        prefetch::start(self.codes);
         ACTIVATIONS.with_borrow_mut(|buffer| {
             for first in (0..call.tokens).step_by(sweep) {
                 let tokens = first..call.tokens.min(first + sweep);
-                let needed = self.layout.gathers().len() * tokens.len();
+                let needed = self.layout.blocks * tokens.len();
                 buffer.resize(needed.max(buffer.len()), Quantized::zeroed());
                 let activations = &mut buffer[..needed];
                 self.prepare(call, tokens.clone(), activations);
@@ -91,7 +77,7 @@ impl Repacked {
     }
 
     fn prepare(&self, call: &Call<'_>, tokens: Range<usize>, activations: &mut [Quantized]) {
-        let (count, blocks, shared) = (tokens.len(), self.layout.gathers().len(), SharedSlice::new(activations));
+        let (count, blocks, shared) = (tokens.len(), self.layout.blocks, SharedSlice::new(activations));
         let runs = blocks.div_ceil(BLOCKS_PER_RUN).max(1);
         pool::for_ranges(count * runs, count * blocks / BLOCKS_PER_RUN, &|share| {
             SCRATCH.with_borrow_mut(|Scratch { token, .. }| {
@@ -105,19 +91,20 @@ impl Repacked {
                         // SAFETY: the pool gives each run of a token to one thread, and no two blocks share a place.
                         unsafe { shared.part(place..place + 1)[0] = *quantized };
                     };
-                    self.isa.run(Prologue { layout: &self.layout, token, blocks: first..end, tokens: count, emit });
+                    let Self { layout, gathers, .. } = *self;
+                    self.isa.run(Prologue { layout, gathers, token, blocks: first..end, tokens: count, emit });
                 }
             });
         });
     }
 
     fn multiply(&self, call: &Call<'_>, tokens: Range<usize>, activations: &[Quantized], tiles: Range<usize>) {
-        let layout = &self.layout;
+        let layout = self.layout;
         SCRATCH.with_borrow_mut(|Scratch { panel, sums, .. }| {
             let sums = &mut sums[..tokens.len()];
             prefetch::start(&self.codes[tiles.start * layout.tile_bytes..]);
             for tile in tiles {
-                let codes = &self.codes[tile * layout.tile_bytes..][..layout.tile_bytes];
+                let codes = self.tile(tile);
                 let (outputs, position) = outputs_of_tile(tile, self.first_row, self.factors.len());
                 prefetch::start(&self.factors[outputs.clone()]);
                 self.isa.run(MultiplyTile { layout, codes, activations, panel, sums });
@@ -136,8 +123,8 @@ impl Repacked {
 mod tests {
     use std::io::Write;
 
+    use super::super::CpuLayer;
     use super::super::simd::avx512::Avx512;
-    use super::super::{CpuLayer, Weights};
     use super::*;
     use crate::Codebook;
     use crate::bench::{gaussian, typical_layer};
@@ -151,7 +138,7 @@ mod tests {
         for bits in [2.0, 4.0, 7.5] {
             let layer = typical_layer(100, 300, bits, Codebook::Trellis).unwrap();
             let [native, mut other] = [(); 2].map(|()| CpuLayer::new(&layer).unwrap());
-            other.weights = Weights::Repacked(Box::new(Repacked::new(&layer, Isa::Avx512(simd.retuned())).unwrap()));
+            other.parts[0].isa = Some(Isa::Avx512(simd.retuned()));
             for tokens in 5..20 {
                 let (x, mut y) = (gaussian(tokens * 300).unwrap(), vec![vec![0.0_f32; tokens * 100]; 2]);
                 native.matmul(&x, None, &mut y[0]).unwrap();

@@ -31,6 +31,18 @@ pub(super) struct Panel {
     slots: usize,
 }
 
+impl Panel {
+    /// One column's decoded weights, in vector order.
+    #[inline(always)]
+    pub fn column(&self, column: usize) -> [i32; TILE] {
+        let (mut weights, shift) = (self.weights[column / 4][column % 2], column % 4 / 2 * 16);
+        for weight in &mut weights {
+            *weight = *weight >> shift & 0xffff;
+        }
+        weights
+    }
+}
+
 /// Decodes a block into a panel.
 pub(super) struct Fill<'a, C> {
     pub codes: &'a [u8],

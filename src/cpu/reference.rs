@@ -1,22 +1,16 @@
 //! The plain product that the other kernels are tested against.
 
 use super::{Call, pool};
-use crate::{PackedLayer, Result};
 
 /// Dequantized weights, multiplied in f64.
-#[derive(Debug)]
-pub(super) struct Dense {
-    weights: Vec<f32>,
-    in_features: usize,
+pub(super) struct Dense<'a> {
+    pub weights: &'a [f32],
+    pub in_features: usize,
 }
 
-impl Dense {
-    pub fn new(layer: &PackedLayer) -> Result<Self> {
-        Ok(Self { weights: layer.dequantize()?, in_features: layer.in_features() })
-    }
-
-    pub fn resident_bytes(&self) -> usize {
-        size_of_val(&self.weights[..])
+impl Dense<'_> {
+    pub fn row(&self, row: usize) -> &[f32] {
+        &self.weights[row * self.in_features..][..self.in_features]
     }
 
     pub fn matmul(&self, call: &Call<'_>) {

@@ -1,21 +1,138 @@
-//! Turns a tile's bit planes into the registers of [`layout`](super::layout).
+//! Turns a layer's columns and bit planes into the gathers and registers of [`layout`](super::layout).
 
-use super::layout::{REGISTER_BYTES, Sources};
+use super::kernel::Isa;
+use super::layout::{BLOCK_COLUMNS, Packing, REGISTER_BYTES, SEGMENTS};
+use super::pool;
+use super::shared::SharedSlice;
 use super::simd::{Job, Simd};
 use crate::format::TILE;
-use crate::format::layer::TilePlanes;
+use crate::format::layer::{Column, TilePlanes};
+use crate::{Codebook, PackedLayer};
 
-pub(super) struct RepackTile<'a> {
-    pub planes: TilePlanes<'a>,
-    pub sources: &'a [Sources],
-    pub target: &'a mut [u8],
+/// The least bytes of codes that are worth another thread.
+const BYTES_PER_THREAD: usize = 24 << 10;
+
+/// For one register, the stored plane that each bit of each of its four columns comes from.
+type Sources = [[u32; 4]; 8];
+
+/// Where each column of a layer goes.
+#[derive(Debug)]
+pub(super) struct Arrangement {
+    codebook: Codebook,
+    /// How many groups each segment has.
+    pub groups: [u32; SEGMENTS],
+    /// For each block, its channels and then the bits of its alphas.
+    pub gathers: Vec<u32>,
+    /// One for each register of a tile, up to those of the loose columns.
+    sources: Vec<Sources>,
+    digits: Vec<Digit>,
+}
+
+impl Arrangement {
+    pub fn new(layer: &PackedLayer) -> Self {
+        let codebook = layer.codebook();
+        let mut this = Self { codebook, groups: [0; SEGMENTS], gathers: vec![], sources: vec![], digits: vec![] };
+        for (width, mut columns) in layer.columns_by_width() {
+            let packing = Packing::new(codebook, width);
+            let whole = columns.len() - columns.len() % packing.group_columns();
+            let digits: Vec<Digit> = columns[whole..].iter().flat_map(|&column| Digit::all(codebook, column)).collect();
+            if digits.len() * Packing::LOOSE.width < packing.group_columns() * width {
+                this.digits.extend(digits);
+                columns.truncate(whole);
+            }
+            this.add_sources(packing, &columns);
+            let reads: Vec<_> = columns.iter().map(|column| (column.channel, column.alpha.value())).collect();
+            this.groups[width - 1] = this.add_gathers(packing, reads);
+        }
+        let reads = this.digits.iter().map(|digit| (digit.column.channel, digit.alpha())).collect();
+        this.groups[SEGMENTS - 1] = this.add_gathers(Packing::LOOSE, reads);
+        this
+    }
+
+    fn add_sources(&mut self, packing: Packing, columns: &[Column]) {
+        let contents = packing.contents();
+        for group in columns.chunks(packing.group_columns()) {
+            let plane_of = |column: usize, plane| group.get(column).map_or(0, |c| c.first_plane + plane as u32);
+            self.sources.extend(contents.iter().map(|register| {
+                register.map(|(slot, plane)| std::array::from_fn(|column| plane_of(4 * slot + column, plane)))
+            }));
+        }
+    }
+
+    /// Takes a channel and an alpha for each column of a segment, and returns its number of groups.
+    fn add_gathers(&mut self, packing: Packing, mut reads: Vec<(u32, f64)>) -> u32 {
+        let groups = reads.len().div_ceil(packing.group_columns());
+        reads.resize(groups * packing.group_columns(), (0, 0.0));
+        for block in reads.chunks(BLOCK_COLUMNS) {
+            self.gathers.extend(block.iter().map(|&(channel, _)| channel));
+            self.gathers.extend(block.iter().map(|&(_, alpha)| (alpha as f32).to_bits()));
+        }
+        groups as u32
+    }
+
+    /// Fills `codes` with all the tiles of the layer that this was made for.
+    pub fn write_codes(&self, layer: &PackedLayer, isa: Isa, codes: &mut [u8]) {
+        let (tile_bytes, threads) = (codes.len() / layer.tiles(), codes.len() / BYTES_PER_THREAD);
+        let shared = SharedSlice::new(codes);
+        pool::for_ranges(layer.tiles(), threads, &|tiles| {
+            for tile in tiles {
+                // SAFETY: the pool gives each tile to one thread, and tiles do not overlap.
+                let target = unsafe { shared.part(tile * tile_bytes..(tile + 1) * tile_bytes) };
+                isa.run(RepackTile { arrangement: self, planes: layer.tile(tile), target });
+            }
+        });
+    }
+}
+
+/// One byte of a loose column's levels.
+///
+/// The levels are first scaled to fill 16 bits, because columns of all widths share the block's activation scale.
+/// Those of up to 7 bits and a sign then have only a high digit.
+#[derive(Clone, Copy, Debug)]
+struct Digit {
+    column: Column,
+    /// The scaling, as a shift.
+    up: u32,
+    /// The place of the digit's lowest bit among the 16.
+    down: u32,
+}
+
+impl Digit {
+    const HIGH: u32 = 8;
+    /// The low digit has no sign, so it gives up its lowest bit, which the scaling has cleared.
+    const LOW: u32 = 1;
+
+    fn all(codebook: Codebook, column: Column) -> impl Iterator<Item = Self> {
+        let up = (codebook.max_level(column.width.into()) as i16).leading_zeros() - 1;
+        let places = [Self::HIGH].into_iter().chain((up < Self::HIGH).then_some(Self::LOW));
+        places.map(move |down| Self { column, up, down })
+    }
+
+    fn alpha(&self) -> f64 {
+        self.column.alpha.value() * f64::from(1 << self.down) / f64::from(Packing::LOOSE.gain() << self.up)
+    }
+
+    /// The digit at each position of a tile, plus 128.
+    #[inline(always)]
+    fn bytes(&self, codebook: Codebook, planes: TilePlanes<'_>) -> [u8; TILE] {
+        let levels = codebook.decode(&planes.planes(&self.column)[..self.column.width.into()]);
+        let mask = if self.down == Self::LOW { 0xff } else { -1 };
+        levels.map(|level| (((level << self.up & mask) >> self.down) + 128) as u8)
+    }
+}
+
+struct RepackTile<'a> {
+    arrangement: &'a Arrangement,
+    planes: TilePlanes<'a>,
+    target: &'a mut [u8],
 }
 
 impl Job for RepackTile<'_> {
     #[inline(always)]
     fn run<S: Simd>(self, _: S) {
-        let (registers, _) = self.target.as_chunks_mut::<REGISTER_BYTES>();
-        for (register, sources) in registers.iter_mut().zip(self.sources) {
+        let Arrangement { codebook, sources, digits, .. } = self.arrangement;
+        let (registers, loose) = self.target.as_chunks_mut::<REGISTER_BYTES>().0.split_at_mut(sources.len());
+        for (register, sources) in registers.iter_mut().zip(sources) {
             let mut rows = [[0; 4]; 8];
             for (row, sources) in rows.iter_mut().zip(sources) {
                 for (word, &source) in row.iter_mut().zip(sources) {
@@ -33,8 +150,18 @@ impl Job for RepackTile<'_> {
             }
             let (lanes, _) = register.as_chunks_mut::<4>();
             for index in 0..TILE {
-                let position = S::ROWS * (index % S::LANES) + index / S::LANES;
+                let position = S::position(index);
                 lanes[index] = quads[position % 8][position / 8];
+            }
+        }
+
+        for (register, digits) in loose.iter_mut().zip(digits.chunks(4)) {
+            register.fill(0);
+            for (place, digit) in digits.iter().enumerate() {
+                let bytes = digit.bytes(*codebook, self.planes);
+                for index in 0..TILE {
+                    register[4 * index + place] = bytes[S::position(index)];
+                }
             }
         }
     }

@@ -36,7 +36,7 @@ impl Job for MultiplyTile<'_> {
     fn run<S: Simd>(self, simd: S) {
         let Self { layout, codes, activations, panel, sums } = self;
         sums.fill(Sums([0.0; TILE]));
-        for Segment { packing, blocks, bytes } in &layout.segments {
+        for Segment { packing, blocks, bytes, .. } in &layout.segments {
             let (codes, activations) = (&codes[bytes.clone()], &activations[blocks.start * sums.len()..]);
             if sums.len() <= S::DIRECT_LIMIT {
                 with_code!(packing, |C| simd.enter(Direct::<C> { codes, activations, sums, code: PhantomData }));

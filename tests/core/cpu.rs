@@ -1,7 +1,7 @@
 //! Every kernel that this CPU can run, against an f64 product.
 
 use rand::Rng;
-use watersic::cpu::{CpuLayer, Kernel};
+use watersic::cpu::{CpuLayer, CpuView, Kernel, Repacker};
 use watersic::half::{bf16, f16};
 use watersic::{Batch, Codebook, Element, PackedLayer};
 
@@ -167,23 +167,26 @@ fn strided_and_unaligned_rows_leave_the_gaps_alone() {
     }
 }
 
+/// A mapping, and where `len` bytes start that end at an unreadable page.
+#[cfg(unix)]
+fn guarded(len: usize) -> (memmap2::MmapMut, usize) {
+    const GUARD: usize = 1 << 16;
+    let bytes = len.next_multiple_of(GUARD);
+    let mut map = memmap2::MmapOptions::new().len(bytes + GUARD).no_reserve_swap().map_anon().unwrap();
+    // SAFETY: the range is the end of our own mapping, and no reference to it is ever read.
+    assert_eq!(unsafe { libc::mprotect(map.as_mut_ptr().add(bytes).cast(), GUARD, libc::PROT_NONE) }, 0);
+    (map, bytes - len)
+}
+
 /// Activations and outputs that end at an unreadable page, at every tail size; and rows over 2^31 elements apart.
 #[cfg(unix)]
 #[test]
 fn no_access_strays_past_a_buffer_and_offsets_do_not_wrap() {
-    fn guarded(len: usize) -> (memmap2::MmapMut, usize) {
-        const GUARD: usize = 1 << 16;
-        let bytes = (2 * len).next_multiple_of(GUARD);
-        let mut map = memmap2::MmapOptions::new().len(bytes + GUARD).no_reserve_swap().map_anon().unwrap();
-        // SAFETY: the range is the end of our own mapping, and no reference to it is ever read.
-        assert_eq!(unsafe { libc::mprotect(map.as_mut_ptr().add(bytes).cast(), GUARD, libc::PROT_NONE) }, 0);
-        (map, bytes - 2 * len)
-    }
     let cases = (1..=70).map(|size| (size + 8, size, size % 9 + 1, 0)).chain([(64, 64, 3, 1 << 30)]);
     for (n, k, m, gap) in cases {
         let layer = random_layer(22, Codebook::Trellis, n, k, &EVERY_WIDTH[1..]);
         let (x_len, y_len) = ((m - 1) * (k + gap) + k, (m - 1) * (n + gap) + n);
-        let ((mut x_map, x_start), (mut y_map, y_start)) = (guarded(x_len), guarded(y_len));
+        let ((mut x_map, x_start), (mut y_map, y_start)) = (guarded(2 * x_len), guarded(2 * y_len));
         let x: &mut [f16] = bytemuck::cast_slice_mut(&mut x_map[x_start..][..2 * x_len]);
         let y: &mut [f16] = bytemuck::cast_slice_mut(&mut y_map[y_start..][..2 * y_len]);
         let last: Vec<f16> = gaussian(23, k).into_iter().map(f16::from_f32).collect();
@@ -224,4 +227,127 @@ fn wrong_sizes_are_named() {
     assert_mentions(layer.matmul(&x, Some(&[0.0; 3]), &mut y).unwrap_err(), &["bias", "3", "20"]);
     assert_mentions(layer.matmul_batch(Batch::new(2).y_stride(19), &x, None, &mut y).unwrap_err(), &["stride", "19"]);
     assert_mentions(layer.matmul_batch(Batch::new(usize::MAX), &x, None, &mut y).unwrap_err(), &["address space"]);
+}
+
+/// Memory for an image, which ends at an unreadable page.
+#[cfg(unix)]
+fn image_of(repacker: &Repacker<'_>) -> (memmap2::MmapMut, std::ops::Range<usize>) {
+    let (mut map, start) = guarded(repacker.image_bytes());
+    let place = start..start + repacker.image_bytes();
+    map[place.clone()].fill(0xa5);
+    repacker.write(&mut map[place.clone()]).unwrap();
+    (map, place)
+}
+
+#[test]
+fn a_lookup_gives_the_rows_of_the_dense_weights() {
+    for (codebook, k) in CODEBOOKS.into_iter().flat_map(|codebook| [1, 37, 700].map(|k| (codebook, k))) {
+        let layer = random_layer(30, codebook, 200, k, &EVERY_WIDTH).slice_outputs(13..190).unwrap();
+        let (dense, rows) = (layer.dequantize().unwrap(), (0..177).rev().chain([5, 5]).collect::<Vec<u32>>());
+        let expected: Vec<f64> =
+            rows.iter().flat_map(|&row| &dense[row as usize * k..][..k]).map(|&weight| weight.into()).collect();
+        for cpu in kernels(&layer) {
+            let (mut wide, mut narrow) = (vec![f32::NAN; expected.len()], vec![bf16::NAN; expected.len()]);
+            cpu.lookup(&rows, &mut wide).unwrap();
+            cpu.lookup(&rows, &mut narrow).unwrap();
+            assert_tokens_close(&wide, &expected, k, 1e-5, cpu.kernel().name());
+            assert_eq!(narrow, wide.into_iter().map(bf16::from_f32).collect::<Vec<_>>());
+            cpu.lookup::<f32>(&[], &mut []).unwrap();
+            assert_mentions(cpu.lookup(&[177], &mut narrow[..k]).unwrap_err(), &["no row 177"]);
+            assert_mentions(cpu.lookup(&[0, 1], &mut narrow[..k]).unwrap_err(), &["2 rows"]);
+        }
+    }
+}
+
+#[cfg(unix)]
+#[test]
+fn a_copy_of_an_image_is_its_layers_side_by_side() {
+    let layers = [(Codebook::Trellis, 130), (Codebook::Int, 3), (Codebook::Int, 70)]
+        .map(|(codebook, n)| random_layer(n as u64, codebook, n, 300, &EVERY_WIDTH));
+    let (group, x, bias) = (layers.each_ref(), gaussian(31, 7 * 300), gaussian(32, 203));
+    let dense: Vec<f32> = layers.iter().flat_map(|layer| layer.dequantize().unwrap()).collect();
+    let dot = |token: &[f32], row: &[f32]| token.iter().zip(row).map(|(&x, &w)| f64::from(x * w)).sum::<f64>();
+    let expected: Vec<f64> = x
+        .chunks(300)
+        .flat_map(|token| dense.chunks(300).zip(&bias).map(move |(row, &bias)| dot(token, row) + f64::from(bias)))
+        .collect();
+    let owned = product(&CpuLayer::grouped(&group).unwrap(), &x, Some(&bias));
+    assert_tokens_close(&owned, &expected, 203, TOLERANCE, "a group");
+
+    for kernel in Kernel::available() {
+        let (original, place) = image_of(&Repacker::with_kernel(&group, kernel).unwrap());
+        let (mut copy, start) = guarded(place.len());
+        copy[start..][..place.len()].copy_from_slice(&original[place.clone()]);
+        drop(original);
+        let view = CpuView::new(&copy[place]).unwrap();
+        let (mut y, mut expanded, mut rows) = (vec![0.0_f32; 7 * 203], vec![0.0_f32; 203 * 300], vec![0.0; 203 * 300]);
+        view.matmul_batch(Batch::new(7), &x, Some(&bias), &mut y).unwrap();
+        view.dequantize(&mut expanded).unwrap();
+        view.lookup(&(0..203).collect::<Vec<_>>(), &mut rows).unwrap();
+        assert_tokens_close(&y, &expected, 203, TOLERANCE, kernel.name());
+        assert!(relative_error(&expanded, &dense) < 1e-6);
+        assert_eq!(expanded, rows);
+    }
+}
+
+#[cfg(unix)]
+#[test]
+fn wrong_memory_for_an_image_is_named() {
+    let [layer, other] = [30, 31].map(|k| random_layer(33, Codebook::Int, 20, k, &[4]));
+    assert_mentions(Repacker::new(&[&layer, &other]).unwrap_err(), &["30", "31"]);
+    assert_mentions(Repacker::new(&[]).unwrap_err(), &["at least one"]);
+    let repacker = Repacker::new(&[&layer]).unwrap();
+    let (mut map, place) = image_of(&repacker);
+    for length in 0..place.len() {
+        assert_mentions(CpuView::new(&map[place.start..][..length]).unwrap_err(), &[&length.to_string()]);
+    }
+    assert_mentions(CpuView::new(&map[place.start - 64..place.end]).unwrap_err(), &["not a layer"]);
+    assert_mentions(CpuView::new(&map[place.start + 1..place.end]).unwrap_err(), &["multiple of 64"]);
+    assert_mentions(repacker.write(&mut map[place.start - 1..place.end - 1]).unwrap_err(), &["multiple of 64"]);
+    assert_mentions(repacker.write(&mut map[..64]).unwrap_err(), &["64", &place.len().to_string()]);
+}
+
+#[cfg(unix)]
+#[test]
+fn a_damaged_image_is_refused_or_stays_in_bounds() {
+    let (mut rng, mut ran) = (rng(34), 0);
+    let layer = random_layer(35, Codebook::Trellis, 70, 200, &EVERY_WIDTH);
+    for kernel in Kernel::available() {
+        let repacker = Repacker::with_kernel(&[&layer], kernel).unwrap();
+        let (mut map, place) = image_of(&repacker);
+        let image = &mut map[place];
+        // Every bit of the header in turn, with noise in all that follows it.
+        for bit in 0..8 * 52 {
+            repacker.write(image).unwrap();
+            image[bit / 8] ^= 1 << (bit % 8);
+            rng.fill(&mut image[52..]);
+            let Ok(view) = CpuView::new(image) else { continue };
+            let (n, k) = (view.out_features(), view.in_features());
+            if k > 1000 {
+                continue;
+            }
+            let (x_map, start) = guarded(4 * 6 * k);
+            let x: &[f32] = bytemuck::cast_slice(&x_map[start..][..4 * 6 * k]);
+            for m in [1, 6] {
+                view.matmul_batch(Batch::new(m), &x[(6 - m) * k..], None, &mut vec![0.0_f32; m * n]).unwrap();
+            }
+            view.lookup(&[0, n as u32 - 1], &mut vec![0.0_f32; 2 * k]).unwrap();
+            view.dequantize(&mut vec![0.0_f32; n * k]).unwrap();
+            ran += 1;
+        }
+    }
+    assert!(ran > 20);
+}
+
+#[test]
+fn a_repacked_layer_is_little_larger_than_its_record() {
+    for codebook in CODEBOOKS {
+        for (n, k, most) in [(576, 576, 1.10), (1536, 576, 1.10), (1024, 4096, 1.05)] {
+            for bits in [3.0, 4.0, 4.5, 6.0, 7.5] {
+                let layer = watersic::bench::typical_layer(n, k, bits, codebook).unwrap();
+                let ratio = CpuLayer::new(&layer).unwrap().resident_bytes() as f64 / layer.as_bytes().len() as f64;
+                assert!(ratio <= most, "{layer:?} grows by {ratio}");
+            }
+        }
+    }
 }

@@ -43,6 +43,18 @@ pub(super) trait Simd: Copy {
         false
     }
 
+    /// The position of a tile that is at `index` in vector order.
+    #[inline(always)]
+    fn position(index: usize) -> usize {
+        Self::ROWS * (index % Self::LANES) + index / Self::LANES
+    }
+
+    /// The reverse of [`Simd::position`].
+    #[inline(always)]
+    fn index(position: usize) -> usize {
+        Self::LANES * (position % Self::ROWS) + position / Self::ROWS
+    }
+
     /// Runs `job` with this instruction set enabled.
     fn enter(self, job: impl Job);
 

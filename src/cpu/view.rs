@@ -1,0 +1,151 @@
+//! The calls on an image, whoever owns its memory.
+
+use std::borrow::Cow;
+
+use super::expand::Expander;
+use super::image::{self, Part, Weights};
+use super::shared::SharedSlice;
+use super::{Call, pool};
+use crate::error::ensure;
+use crate::format::TILE;
+use crate::{Batch, Element, Result};
+
+/// The least weights to decode that are worth another thread.
+const WEIGHTS_PER_THREAD: usize = 1 << 18;
+
+/// The layers of an image that a [`Repacker`](super::Repacker) wrote, as one layer with their outputs side by side.
+///
+/// It multiplies as a [`CpuLayer`](super::CpuLayer) does, and is cheap enough to make for every call. Other bytes
+/// than an image's give an error or wrong numbers, and never an access out of bounds.
+#[derive(Clone)]
+pub struct CpuView<'a> {
+    parts: Cow<'a, [Part]>,
+    image: &'a [u8],
+}
+
+impl<'a> CpuView<'a> {
+    /// Checks the image's alignment, headers and size.
+    pub fn new(image: &'a [u8]) -> Result<Self> {
+        Ok(Self { parts: image::parse(image)?.into(), image })
+    }
+
+    pub(super) fn of_parts(parts: &'a [Part], image: &'a [u8]) -> Self {
+        Self { parts: parts.into(), image }
+    }
+
+    /// N, the outputs of all the layers.
+    pub fn out_features(&self) -> usize {
+        self.parts.iter().map(|part| part.out_features).sum()
+    }
+
+    /// K, the number of input channels.
+    pub fn in_features(&self) -> usize {
+        self.parts[0].in_features
+    }
+
+    /// As [`CpuLayer::matmul_batch`](super::CpuLayer::matmul_batch).
+    pub fn matmul_batch<X: Element, Y: Element>(
+        &self,
+        batch: Batch,
+        x: &[X],
+        bias: Option<&[f32]>,
+        y: &mut [Y],
+    ) -> Result<()> {
+        let strides = batch.resolve(self.out_features(), self.in_features())?;
+        strides.ensure_fits(x.len(), bias.map(<[f32]>::len), y.len())?;
+        let y = SharedSlice::new(y);
+        for (first_output, part) in self.placed_parts() {
+            let call = Call {
+                tokens: strides.tokens,
+                bias: bias.map(|bias| &bias[first_output..]),
+                load: &|token, row| X::widen(&x[token * strides.x_stride..][..row.len()], row),
+                write: &|token, first, values| {
+                    let start = token * strides.y_stride + first_output + first;
+                    // SAFETY: only `Call::store` calls this, and its callers keep their outputs apart. Rows do not
+                    // overlap, because `resolve` checked the stride.
+                    Y::narrow(values, unsafe { y.part(start..start + values.len()) });
+                },
+            };
+            self.multiply(part, &call);
+        }
+        Ok(())
+    }
+
+    fn multiply(&self, part: &Part, call: &Call<'_>) {
+        match part.weights(self.image) {
+            _ if call.tokens == 0 => {}
+            Weights::Repacked(weights) => weights.matmul(call),
+            Weights::Dense(weights) => weights.matmul(call),
+        }
+    }
+
+    /// As [`CpuLayer::lookup`](super::CpuLayer::lookup).
+    pub fn lookup<Y: Element>(&self, rows: &[u32], y: &mut [Y]) -> Result<()> {
+        let (n, k) = (self.out_features(), self.in_features());
+        self.ensure_holds(rows.len(), y.len())?;
+        for &row in rows {
+            ensure!((row as usize) < n, InvalidInput, "there is no row {row} in a layer of {n} rows");
+        }
+        let y = SharedSlice::new(y);
+        pool::for_ranges(rows.len(), rows.len().saturating_mul(TILE * k) / WEIGHTS_PER_THREAD, &|share| {
+            let mut expander = Expander::new(k);
+            for index in share {
+                let row = rows[index] as usize;
+                // SAFETY: the pool gives each index to one thread.
+                let target = unsafe { y.part(index * k..(index + 1) * k) };
+                let Some((first, part)) = self.placed_parts().take_while(|&(first, _)| first <= row).last() else {
+                    continue;
+                };
+                match part.weights(self.image) {
+                    Weights::Repacked(weights) => Y::narrow(expander.row(&weights, row - first), target),
+                    Weights::Dense(weights) => Y::narrow(weights.row(row - first), target),
+                }
+            }
+        });
+        Ok(())
+    }
+
+    /// Writes the dense weights, [N, K] in row-major order.
+    pub fn dequantize<Y: Element>(&self, dense: &mut [Y]) -> Result<()> {
+        let k = self.in_features();
+        self.ensure_holds(self.out_features(), dense.len())?;
+        for (first, part) in self.placed_parts() {
+            let target = &mut dense[first * k..][..part.out_features * k];
+            let weights = match part.weights(self.image) {
+                Weights::Repacked(weights) => weights,
+                Weights::Dense(weights) => {
+                    Y::narrow(weights.weights, target);
+                    continue;
+                }
+            };
+            let (threads, target) = (target.len() / WEIGHTS_PER_THREAD, SharedSlice::new(target));
+            let emit = |row: usize, values: &[f32]| {
+                // SAFETY: the pool gives each tile to one thread, and tiles share no rows.
+                Y::narrow(values, unsafe { target.part(row * k..(row + 1) * k) });
+            };
+            pool::for_ranges(weights.tiles(), threads, &|tiles| {
+                let mut expander = Expander::new(k);
+                tiles.for_each(|tile| expander.tile(&weights, tile, &emit));
+            });
+        }
+        Ok(())
+    }
+
+    fn ensure_holds(&self, rows: usize, length: usize) -> Result<()> {
+        let k = self.in_features();
+        let fits = rows.checked_mul(k) == Some(length);
+        ensure!(fits, InvalidInput, "the output has {length} values, which is not {rows} rows of K = {k}");
+        Ok(())
+    }
+
+    /// Each layer, with the place of its first output.
+    fn placed_parts(&self) -> impl Iterator<Item = (usize, &Part)> {
+        self.parts.iter().scan(0, |next, part| Some((std::mem::replace(next, *next + part.out_features), part)))
+    }
+}
+
+impl std::fmt::Debug for CpuView<'_> {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.debug_struct("CpuView").field("parts", &self.parts).finish_non_exhaustive()
+    }
+}
