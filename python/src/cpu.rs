@@ -2,23 +2,42 @@
 
 use std::slice;
 
-use pyo3::exceptions::PyValueError;
+use pyo3::exceptions::{PyIndexError, PyValueError};
 use pyo3::prelude::*;
+use watersic::cpu::{CpuView, Repacker};
 use watersic::half::{bf16, f16};
 use watersic::{Element, FloatType};
 
-use crate::call::Call;
-use crate::layer::PackedLayer;
-use crate::work::run;
+use crate::call::{Call, Image, float_type};
+use crate::layer::{PackedLayer, read_all};
+use crate::pages::prefer_huge_pages;
+use crate::work::{exception, run};
 
+/// Evaluates `$body` with `$element` as the Rust type of a [`FloatType`].
+macro_rules! with_element {
+    ($float_type:expr, |$element:ident| $body:expr) => {
+        with_element!(@ $float_type, $element, $body, F32 f32, F16 f16, BF16 bf16)
+    };
+    (@ $float_type:expr, $element:ident, $body:expr, $($name:ident $each:ty),*) => {
+        match $float_type {
+            $(FloatType::$name => {
+                type $element = $each;
+                $body
+            })*
+            other => Err(PyValueError::new_err(format!("{other:?} is not supported"))),
+        }
+    };
+}
+
+/// Weights in memory of their own, for numpy.
 #[pyclass(frozen, module = "watersic._native")]
 pub struct CpuLayer(watersic::cpu::CpuLayer);
 
 #[pymethods]
 impl CpuLayer {
     #[new]
-    fn new(py: Python<'_>, layer: &PackedLayer) -> PyResult<Self> {
-        run(py, || layer.read(watersic::cpu::CpuLayer::new)).map(Self)
+    fn new(py: Python<'_>, layers: Vec<Py<PackedLayer>>) -> PyResult<Self> {
+        run(py, || read_all(&layers, watersic::cpu::CpuLayer::grouped)).map(Self)
     }
 
     #[getter]
@@ -27,32 +46,107 @@ impl CpuLayer {
     }
 
     fn matmul(&self, py: Python<'_>, call: Call) -> PyResult<()> {
-        match call.float_type {
-            _ if call.tokens == 0 => Ok(()),
-            FloatType::F32 => self.multiply::<f32>(py, &call),
-            FloatType::F16 => self.multiply::<f16>(py, &call),
-            FloatType::BF16 => self.multiply::<bf16>(py, &call),
-            other => Err(PyValueError::new_err(format!("{other:?} is not supported"))),
-        }
+        with_element!(call.float_type, |T| {
+            // SAFETY: the package made the call's buffers for the shape of this layer.
+            let (x, bias, y) = unsafe { operands::<T>(&call, (self.0.out_features(), self.0.in_features())) }?;
+            run(py, || self.0.matmul_batch(call.batch(), x, bias, y))
+        })
     }
 }
 
-impl CpuLayer {
-    fn multiply<T: Element>(&self, py: Python<'_>, call: &Call) -> PyResult<()> {
-        let (n, k) = (self.0.out_features(), self.0.in_features());
-        let (x, bias, y) = (call.x as *const T, call.bias as *const f32, call.y as *mut T);
-        if x.is_null() || y.is_null() || !(x.is_aligned() && bias.is_aligned() && y.is_aligned()) {
-            return Err(PyValueError::new_err("x, y or the bias has no data, or is not aligned to its elements"));
-        }
-        // SAFETY: the pointers are aligned and not null. The package vouches for their extents, as `Call` says,
-        // and has just allocated `y`, so nothing else refers to it.
-        let (x, bias, y) = unsafe {
-            (
-                slice::from_raw_parts(x, (call.tokens - 1) * call.x_stride + k),
-                (!bias.is_null()).then(|| slice::from_raw_parts(bias, n)),
-                slice::from_raw_parts_mut(y, (call.tokens - 1) * call.y_stride + n),
-            )
-        };
-        run(py, || self.0.matmul_batch(call.batch(), x, bias, y))
+/// Repacks layers into the memory whose address `allocate` returns for a number of bytes.
+#[pyfunction]
+pub fn cpu_repack(py: Python<'_>, layers: Vec<Py<PackedLayer>>, allocate: &Bound<'_, PyAny>) -> PyResult<()> {
+    let inner: Vec<_> = layers.iter().map(|layer| &layer.get().inner).collect();
+    let repacker = run(py, || Repacker::new(&inner))?;
+    let bytes = repacker.image_bytes();
+    // SAFETY: the package has just allocated so many bytes there.
+    let image = unsafe { output::<u8>(allocate.call1((bytes,))?.extract()?, bytes) }?;
+    run(py, || {
+        prefer_huge_pages(image);
+        read_all(&layers, |_| repacker.write(image))
+    })
+}
+
+#[pyfunction]
+pub fn cpu_matmul(py: Python<'_>, image: Image, call: Call) -> PyResult<()> {
+    let view = view_of(&image)?;
+    with_element!(call.float_type, |T| {
+        // SAFETY: the package made the call's buffers for this shape.
+        let (x, bias, y) = unsafe { operands::<T>(&call, image.2) }?;
+        run(py, || view.matmul_batch(call.batch(), x, bias, y))
+    })
+}
+
+/// Writes a row to `y` for each of `count` ids of type i64.
+#[pyfunction]
+pub fn cpu_lookup(py: Python<'_>, image: Image, ids: usize, count: usize, type_name: &str, y: usize) -> PyResult<()> {
+    let (view, (n, k)) = (view_of(&image)?, image.2);
+    let row_of = |&id: &i64| {
+        let row = u32::try_from(id).ok().filter(|&row| (row as usize) < n);
+        row.ok_or_else(|| PyIndexError::new_err(format!("the index {id} is out of range for {n} embeddings")))
+    };
+    // SAFETY: the package has so many ids there.
+    let rows: Vec<u32> = unsafe { input::<i64>(ids, count) }?.iter().map(row_of).collect::<PyResult<_>>()?;
+    with_element!(float_type(type_name)?, |T| {
+        // SAFETY: the package has just allocated a row for each id.
+        let y = unsafe { output::<T>(y, count * k) }?;
+        run(py, || view.lookup(&rows, y))
+    })
+}
+
+#[pyfunction]
+pub fn cpu_dequantize(py: Python<'_>, image: Image, type_name: &str, dense: usize) -> PyResult<()> {
+    let (view, (n, k)) = (view_of(&image)?, image.2);
+    with_element!(float_type(type_name)?, |T| {
+        // SAFETY: the package has just allocated a matrix of this shape.
+        let dense = unsafe { output::<T>(dense, n * k) }?;
+        run(py, || view.dequantize(dense))
+    })
+}
+
+fn view_of(image: &Image) -> PyResult<CpuView<'_>> {
+    // SAFETY: the package keeps so many bytes there for the length of the call.
+    let view = CpuView::new(unsafe { input(image.0, image.1) }?).map_err(exception)?;
+    image.ensure_shape((view.out_features(), view.in_features()))?;
+    Ok(view)
+}
+
+/// `x`, the bias and `y`.
+type Operands<'a, T> = (&'a [T], Option<&'a [f32]>, &'a mut [T]);
+
+/// # Safety
+///
+/// The call's buffers must be those of a product with weights of this shape, and nothing else may refer to `y`.
+unsafe fn operands<'a, T: Element>(call: &Call, (n, k): (usize, usize)) -> PyResult<Operands<'a, T>> {
+    let span = |stride: usize, width: usize| call.tokens.checked_sub(1).map_or(0, |rows| rows * stride + width);
+    // SAFETY: these are the extents that the caller vouches for.
+    unsafe {
+        let bias = (call.bias != 0).then(|| input(call.bias, n)).transpose()?;
+        Ok((input(call.x, span(call.x_stride, k))?, bias, output(call.y, span(call.y_stride, n))?))
     }
+}
+
+/// # Safety
+///
+/// `len` values must lie at `address` for as long as the slice lives.
+unsafe fn input<'a, T>(address: usize, len: usize) -> PyResult<&'a [T]> {
+    // SAFETY: the pointer is aligned and not null, and the caller vouches for its extent.
+    Ok(unsafe { slice::from_raw_parts(pointer(address, len)?, len) })
+}
+
+/// # Safety
+///
+/// As for [`input`], and nothing else may refer to the values.
+unsafe fn output<'a, T>(address: usize, len: usize) -> PyResult<&'a mut [T]> {
+    // SAFETY: the pointer is aligned and not null, and the caller vouches for the rest.
+    Ok(unsafe { slice::from_raw_parts_mut(pointer(address, len)?, len) })
+}
+
+fn pointer<T>(address: usize, len: usize) -> PyResult<*mut T> {
+    let pointer = if len == 0 { std::ptr::dangling_mut() } else { address as *mut T };
+    if pointer.is_null() || !pointer.is_aligned() {
+        return Err(PyValueError::new_err("an operand has no data, or is not aligned to its elements"));
+    }
+    Ok(pointer)
 }

@@ -42,6 +42,13 @@ impl PackedLayer {
     }
 }
 
+/// As [`PackedLayer::read`], for several layers.
+pub fn read_all<T>(layers: &[Py<PackedLayer>], action: impl FnOnce(&[&watersic::PackedLayer]) -> T) -> T {
+    let outcome = action(&layers.iter().map(|layer| &layer.get().inner).collect::<Vec<_>>());
+    layers.iter().for_each(|layer| layer.get().read(|_| ()));
+    outcome
+}
+
 impl PartialEq for PackedLayer {
     fn eq(&self, other: &Self) -> bool {
         self.inner == other.inner

@@ -19,7 +19,7 @@ mod work;
 #[pyo3::pymodule]
 mod _native {
     #[pymodule_export]
-    use crate::cpu::CpuLayer;
+    use crate::cpu::{CpuLayer, cpu_dequantize, cpu_lookup, cpu_matmul, cpu_repack};
     #[cfg(feature = "cuda")]
     #[pymodule_export]
     use crate::cuda::CudaLayer;

@@ -1,7 +1,7 @@
 """WaterSIC weight-only quantization.
 
-This module needs only numpy. Importing it also lets transformers load quantized models, whichever of the two is
-imported first. `watersic.torch` has the PyTorch module, and vLLM finds the package by itself.
+This module needs only numpy. Importing it also lets transformers load quantized models and PEFT adapt them, whichever
+is imported first. `watersic.torch` has the PyTorch modules, and vLLM finds the package by itself.
 
 Wrong input and damaged files raise ValueError or TypeError. A format that is too new, or a GPU that cannot be used,
 raises RuntimeError.
@@ -16,3 +16,4 @@ __all__ = ["Covariance", "CpuLayer", "PackedLayer", "QuantizationWarning", "load
 __version__: str = _native.VERSION
 
 _import_hook.import_after("transformers.quantizers.auto", "watersic._transformers")
+_import_hook.import_after("peft", "watersic._peft")

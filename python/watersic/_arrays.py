@@ -1,4 +1,4 @@
-"""Takes numpy arrays and torch tensors alike, without importing torch."""
+"""Checks arguments. It takes numpy arrays and torch tensors alike, without importing torch."""
 
 import sys
 from collections.abc import Sequence
@@ -6,6 +6,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+
+from ._native import PackedLayer
 
 Float = TypeVar("Float", np.float32, np.float64)
 
@@ -33,3 +35,22 @@ def ensure_last_axis(name: str, shape: Sequence[int], channels: int) -> None:
 def ensure_bias(shape: Sequence[int], out_features: int) -> None:
     if tuple(shape) != (out_features,):
         raise ValueError(f"the bias has shape {list(shape)}, but the layer has {out_features} outputs")
+
+
+def group(layers: PackedLayer | Sequence[PackedLayer]) -> tuple[PackedLayer, ...]:
+    """One layer, or several that share an input."""
+    members = tuple(layers) if isinstance(layers, list | tuple) else (layers,)
+    checked = []
+    for layer in members:
+        if not isinstance(layer, PackedLayer):
+            raise TypeError(f"the layer must be a watersic.PackedLayer, not {type(layer).__name__}")
+        checked.append(layer)
+    inputs = [layer.in_features for layer in checked]
+    if len(set(inputs)) != 1:
+        raise ValueError(f"a group needs one or more layers with the same number of inputs, and these have {inputs}")
+    return tuple(checked)
+
+
+def shape_of(layers: Sequence[PackedLayer]) -> tuple[int, int]:
+    """N and K of a group."""
+    return sum(layer.out_features for layer in layers), layers[0].in_features

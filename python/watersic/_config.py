@@ -1,23 +1,36 @@
 """The `quantization_config` of a model's config.json."""
 
 from collections.abc import Mapping
-
-from . import _native
+from dataclasses import dataclass
 
 METHOD = "watersic"
+# A folder has version 2 only if it has packed embeddings, so that an earlier release reads all the others.
+PLAIN_VERSION, EMBEDDINGS_VERSION = 1, 2
 
 
-def dense_modules(config: Mapping[str, object]) -> list[str]:
-    """Validates the section, and returns the names of the linear modules that were left dense."""
-    version, newest = config.get("format_version"), _native.FORMAT_VERSION
+@dataclass(frozen=True)
+class Section:
+    """What the loaders need of it. The names are those of modules in the checkpoint."""
+
+    dense_modules: list[str]
+    packed_embeddings: list[str]
+
+
+def parse(config: Mapping[str, object]) -> Section:
+    version = config.get("format_version")
     if type(version) is not int or version < 1:
         raise ValueError(f"`format_version` in quantization_config is {version!r}, not a whole number from 1")
+    newest = EMBEDDINGS_VERSION if config.get("packed_embeddings") else PLAIN_VERSION
     if version > newest:
         raise RuntimeError(
-            f"format version {version} is newer than version {newest}, the newest that this watersic reads: "
-            "upgrade watersic"
+            f"format version {version} is newer than version {newest}, the newest that this watersic reads for such "
+            "a folder: upgrade watersic"
         )
-    names = config.get("dense_modules", [])
+    return Section(_names(config, "dense_modules"), _names(config, "packed_embeddings"))
+
+
+def _names(config: Mapping[str, object], key: str) -> list[str]:
+    names = config.get(key, [])
     if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
-        raise ValueError(f"`dense_modules` in quantization_config is {names!r}, not a list of names")
+        raise ValueError(f"`{key}` in quantization_config is {names!r}, not a list of names")
     return names

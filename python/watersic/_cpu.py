@@ -1,22 +1,27 @@
 """The CPU kernels on numpy arrays."""
 
+from collections.abc import Sequence
 from typing import TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from . import _native
-from ._arrays import contiguous, ensure_bias, ensure_last_axis
+from ._arrays import contiguous, ensure_bias, ensure_last_axis, group, shape_of
 
 Activation = TypeVar("Activation", np.float32, np.float16)
 
 
 class CpuLayer:
-    """A layer repacked for the fastest kernel that this CPU can run. Any number of threads can use it at once."""
+    """A layer repacked for the fastest kernel that this CPU can run. Any number of threads can use it at once.
 
-    def __init__(self, layer: _native.PackedLayer) -> None:
-        self._kernel = _native.CpuLayer(layer)
-        self._shape = layer.out_features, layer.in_features
+    A list of layers that share an input acts as one layer, with their outputs side by side.
+    """
+
+    def __init__(self, layer: _native.PackedLayer | Sequence[_native.PackedLayer]) -> None:
+        layers = group(layer)
+        self._kernel = _native.CpuLayer(layers)
+        self._shape = shape_of(layers)
 
     @property
     def resident_bytes(self) -> int:

@@ -1,4 +1,5 @@
 import os
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Literal, Self, TypeAlias, final
 
 import numpy as np
@@ -6,6 +7,8 @@ from numpy.typing import NDArray
 
 # The type's name, tokens, x, its row stride, the bias or 0, y, its row stride.
 _Call: TypeAlias = tuple[str, int, int, int, int, int, int]
+# The address and the bytes of repacked weights, and the shape that the call is for.
+_Image: TypeAlias = tuple[int, int, tuple[int, int]]
 
 VERSION: str
 FORMAT_VERSION: int
@@ -46,7 +49,7 @@ class Covariance:
 
 @final
 class CpuLayer:
-    def __new__(cls, layer: PackedLayer) -> Self: ...
+    def __new__(cls, layers: Sequence[PackedLayer]) -> Self: ...
     @property
     def resident_bytes(self) -> int: ...
     def matmul(self, call: _Call) -> None: ...
@@ -60,6 +63,10 @@ class CudaLayer:
     def workspace_bytes(self, tokens: int) -> int: ...
     def matmul(self, call: _Call, workspace: int, workspace_bytes: int, stream: int) -> None: ...
 
+def cpu_repack(layers: Sequence[PackedLayer], allocate: Callable[[int], int]) -> None: ...
+def cpu_matmul(image: _Image, call: _Call) -> None: ...
+def cpu_lookup(image: _Image, ids: int, count: int, type_name: str, y: int) -> None: ...
+def cpu_dequantize(image: _Image, type_name: str, dense: int) -> None: ...
 def encode(
     weights: NDArray[np.float32],
     covariance: Covariance,

@@ -84,3 +84,33 @@ def tied_model(tmp_path_factory, smollm2):
     """A dense head that is tied to the embeddings, and one key head that two ranks must share."""
     settings = {"num_key_value_heads": 1, "tie_word_embeddings": True}
     return small_model(tmp_path_factory.mktemp("tied"), smollm2, "qwen3", ["lm_head"], **settings)
+
+
+@pytest.fixture(scope="session")
+def tiny_tied(tmp_path_factory):
+    """One packed matrix is the embedding and the head. There are biases, and a dense layer inside a fused one."""
+    import tiny
+
+    config = tiny.llama(tie_word_embeddings=True, attention_bias=True)
+    return tiny.make(tmp_path_factory.mktemp("tiny"), config, embedding="model.embed_tokens", dense=["0.self_attn.k"])
+
+
+@pytest.fixture(scope="session")
+def tiny_untied(tmp_path_factory):
+    """A packed embedding and a packed head of its own."""
+    import tiny
+
+    return tiny.make(tmp_path_factory.mktemp("tiny"), tiny.llama(), embedding="model.embed_tokens")
+
+
+@pytest.fixture(scope="session")
+def tiny_plain(tmp_path_factory):
+    """A dense embedding and a packed head."""
+    import tiny
+
+    return tiny.make(tmp_path_factory.mktemp("tiny"), tiny.llama())
+
+
+@pytest.fixture(params=["tiny_tied", "tiny_untied", "tiny_plain"])
+def twins(request):
+    return request.getfixturevalue(request.param)

@@ -1,9 +1,10 @@
-"""`watersic.torch.Linear` and its operator."""
+"""The modules of `watersic.torch`, and their operators."""
 
 import copy
 import gc
 import io
 import os
+import pickle
 import subprocess
 import sys
 import tempfile
@@ -15,7 +16,7 @@ import torch
 from support import ROOT, random_layer, relative_error, resident_bytes
 
 import watersic
-from watersic.torch import Linear
+from watersic.torch import Embedding, Linear
 
 N, K = 130, 76
 NEEDS_GPU = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no GPU")
@@ -68,19 +69,123 @@ def test_the_output_is_the_only_allocation(module, layout):
     assert sum(max(event.self_cpu_memory_usage, 0) for event in profile.events()) == y.nbytes
 
 
-def test_autograd_is_registered_as_torch_expects(module):
+def test_the_operators_are_registered_as_torch_expects(module):
     x, bias = torch.randn(2, 3, K, requires_grad=True), torch.randn(N, requires_grad=True)
-    # The other checks clone their arguments, and a clone is no handle.
-    checks = ("test_autograd_registration",)
-    torch.library.opcheck(torch.ops.watersic.linear.default, (x, module.weight, bias, N), test_utils=checks)
+    operators, ids = torch.ops.watersic, torch.tensor([[1, 129]])
+    torch.library.opcheck(operators.linear.default, (x, module.packed, bias, N))
+    torch.library.opcheck(operators.embedding.default, (ids, module.packed, N, K, torch.float16))
+    torch.library.opcheck(operators.dequantize.default, (module.packed, N, K, torch.bfloat16))
+    torch.library.opcheck(
+        operators.linear.default, (x, module.weight, bias, N), test_utils="test_autograd_registration"
+    )
+    assert_works(module, function=lambda x: operators.linear(x, module.weight, module.bias, N))
+
+
+def test_any_copy_of_the_tensor_is_the_layer(module):
+    shifted = torch.cat([module.packed[:1], module.packed])[1:]
+    for image in (module.packed.clone(), shifted, module.packed.view(torch.float16)):
+        assert_works(module, function=lambda x, image=image: torch.ops.watersic.linear(x, image, module.bias, N))
+    assert_works(module, function=lambda x: torch.func.functional_call(module, {"packed": shifted}, x))
+
+
+def test_a_wrong_tensor_gives_an_error_or_wrong_numbers(module):
+    image, x, linear = module.packed, torch.randn(7, K), torch.ops.watersic.linear
+    freed = image.clone()
+    freed.untyped_storage().resize_(0)
+    for wrong, message in [
+        (image[:0], "end early"),
+        (image[:-64], f"have {len(image) - 64} bytes, but need {len(image)}"),
+        (torch.zeros_like(image), "not a layer"),
+        (torch.cat([image, image]), r"shape \[260, 76\], but the call is for \[130, 76\]"),
+        (Linear(random_layer(0, N, K + 1)).packed, r"shape \[130, 77\]"),
+        (freed, "has been freed"),
+    ]:
+        with pytest.raises((ValueError, RuntimeError), match=message):
+            linear(x, wrong, None, N)
+    with pytest.raises(RuntimeError, match="repacked for a GPU"):
+        linear(x, image, None, N, [1, 2])
+    noise = torch.cat([image[:52], torch.randint_like(image[52:], 256)])
+    assert not torch.equal(linear(x, noise, None, N), linear(x, image, None, N))
+
+
+def test_torch_allocates_and_counts_the_weights():
+    layer = random_layer(0, 1024, 4096)
+    with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU], profile_memory=True) as profile:
+        module = Linear(layer)
+    assert max(event.self_cpu_memory_usage for event in profile.events()) == module.resident_bytes
+    assert layer.nbytes < sum(buffer.nbytes for buffer in module.buffers()) < 1.05 * layer.nbytes
+
+
+def test_weight_reads_as_the_dense_matrix(module):
+    dense, x = torch.from_numpy(module.layer.dequantize()), torch.randn(3, K)
+    assert (module.weight.shape, module.weight.dtype, module.weight.device) == (dense.shape, x.dtype, x.device)
+    for mode in (torch.enable_grad, torch.inference_mode):
+        with mode():
+            assert_works(module, x, lambda x: torch.nn.functional.linear(x, module.weight, module.bias))
+            torch.testing.assert_close(module.weight.T[3].clone(), dense[:, 3])
+    torch.testing.assert_close(module.dequantize().weight, dense)
+    compiled = torch.compile(lambda x: module(x.to(module.weight.dtype)), backend="aot_eager", fullgraph=True)
+    module.bfloat16()
+    assert module.weight.dtype == compiled(x).dtype == torch.bfloat16
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "module.weight.data += 1",
+        "module.weight[3].zero_()",
+        "module.weight.data[:2] = 0",
+        "module.weight.data = dense",
+        "module.weight = torch.nn.Parameter(dense)",
+        "module.weight.requires_grad_()",
+        "torch.add(dense, 1, out=module.weight)",
+    ],
+)
+def test_a_change_to_weight_is_never_lost_in_silence(module, change):
+    with pytest.raises(RuntimeError, match="cannot be changed"):
+        exec(change, {"torch": torch, "module": module, "dense": torch.zeros(N, K)})
+
+
+@pytest.mark.parametrize("device", DEVICES)
+def test_layers_that_share_an_input_are_one_module(device):
+    groups = [[random_layer(seed + n, n, K) for n in (70, 3, 64)] for seed in (0, 1)]
+    module, other = (Linear(group, torch.randn(137), device=device) for group in groups)
+    x, dense = torch.randn(5, K), torch.vstack([torch.from_numpy(layer.dequantize()) for layer in groups[0]])
+    assert relative_error(module(x.to(device)).cpu(), x @ dense.T + module.bias.cpu()) < 1e-3
+    assert list(module.state_dict()) == ["0.weight", "1.weight", "2.weight", "bias"]
+    other.load_state_dict(module.state_dict())
+    assert torch.equal(other(x.to(device)), module(x.to(device)))
+    with pytest.raises(ValueError, match=r"these have \[76, 77\]"):
+        Linear([groups[0][0], random_layer(0, N, K + 1)])
+
+
+@pytest.mark.parametrize("device", DEVICES)
+@pytest.mark.parametrize("dtype", TOLERANCES)
+def test_an_embedding_looks_rows_up(dtype, device):
+    embedding, ids = Embedding(random_layer(0, N, K)).to(device, dtype), torch.randint(N, (9, 5), dtype=torch.int32).T
+    rows = embedding(ids.to(device))
+    assert rows.dtype == dtype
+    assert relative_error(rows.float().cpu(), embedding.layer.dequantize()[ids]) < TOLERANCES[dtype]
+    assert embedding(ids[:0].to(device)).shape == (0, 9, K)
+
+
+def test_wrong_indices_are_named():
+    embedding = Embedding(random_layer(0, N, K))
+    for index in (-1, N, 1 << 32):
+        with pytest.raises(IndexError, match=f"{index} is out of range"):
+            embedding(torch.tensor([0, index]))
+    with pytest.raises(TypeError, match="int64 or int32"):
+        embedding(torch.zeros(1))
 
 
 @pytest.mark.parametrize("device", DEVICES)
 def test_one_compiled_graph_serves_any_layer_and_any_number_of_tokens(module, device):
     compiled = torch.compile(lambda module, x: module(x * 0.5) * 2 - module.bias, fullgraph=True, dynamic=True)
     module, other = module.to(device), Linear(random_layer(1, N, K), torch.randn(N), device=device)
+    assert module.packed.shape != other.packed.shape
     assert_works(module, torch.randn(5, K, device=device), lambda x: compiled(module, x))
-    with torch.compiler.set_stance("fail_on_recompile"):
+    # A GPU's graph holds the layout of its layer.
+    with torch.compiler.set_stance("fail_on_recompile" if device == "cpu" else "default"):
         assert_works(other, torch.randn(9, K, device=device), lambda x: compiled(other, x))
 
 
@@ -99,18 +204,31 @@ def test_copies_outlive_the_original():
     copies = [copy.deepcopy(module), torch.load(io.BytesIO(file.getvalue()), weights_only=False)]
     copies.append(ForkingPickler.loads(ForkingPickler.dumps(module)))
     assert_works(module)
-    binding = weakref.ref(module._binding)
+    image = weakref.ref(module.packed)
     del module
     gc.collect()
-    assert binding() is None
+    assert image() is None
     for other in copies:
         assert other.layer == random_layer(0, N, K)
         assert_works(other)
 
 
+def test_a_module_that_the_first_release_pickled_loads(module):
+    class Released:
+        def __reduce__(self):
+            old = torch.nn.Module()
+            old.register_buffer("weight", torch.zeros(1, dtype=torch.uint8), persistent=False)
+            old.bias, old.out_features, old.in_features = module.bias, N, K
+            return Linear.__new__, (Linear,), vars(old) | {"_binding": None, "_layer": module.layer}
+
+    loaded = pickle.loads(pickle.dumps(Released()))
+    assert_works(loaded)
+    assert list(loaded.state_dict()) == ["weight", "bias"]
+
+
 def test_the_weights_follow_the_module(module):
-    binding, bias = module._binding, module.bias.clone()
-    assert module.half().float().cpu()._binding is binding
+    image, bias = module.packed, module.bias.clone()
+    assert module.half().float().cpu().requires_grad_().packed is image
     assert_works(module.share_memory())
     assert module.to("meta").resident_bytes == 0
     assert module(torch.empty(2, K, device="meta")).shape == (2, N)
@@ -155,10 +273,6 @@ def test_wrong_arguments_are_named(module):
         module(torch.zeros(2, K, dtype=torch.float64))
     with pytest.raises(ValueError, match=r"the bias has shape \[3\]"):
         Linear(module.layer, torch.zeros(3))
-    module.weight = module.weight.clone()
-    with pytest.raises(RuntimeError, match="stands for no packed layer"):
-        module(torch.zeros(K))
-    assert_works(module.to("cpu"))
 
 
 def test_tensors_are_quantized_like_arrays():

@@ -6,7 +6,7 @@ import sys
 
 import torch
 
-from . import _native
+from .. import _native
 
 
 def follow_torch() -> None:

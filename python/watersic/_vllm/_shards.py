@@ -4,7 +4,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from vllm.model_executor.layers import linear
-from vllm.model_executor.layers.vocab_parallel_embedding import ParallelLMHead
+from vllm.model_executor.layers.vocab_parallel_embedding import VocabParallelEmbedding
+
+ShardId = str | int | tuple[int, ...] | None
 
 # A subclass with a loader of its own arranges its rows in some other way.
 _KNOWN_LOADERS = (
@@ -13,7 +15,7 @@ _KNOWN_LOADERS = (
     linear.MergedColumnParallelLinear.weight_loader,
     linear.QKVParallelLinear.weight_loader,
     linear.RowParallelLinear.weight_loader,
-    ParallelLMHead.weight_loader,
+    VocabParallelEmbedding.weight_loader,
 )
 
 
@@ -26,11 +28,11 @@ class Shard:
     padding: int = 0
 
 
-def output_shards(layer: Any, sizes: list[int]) -> list[Shard]:
+def output_shards(layer: Any, name: str, sizes: list[int]) -> list[Shard]:
     """A shard for each projection of a vLLM layer, given how many outputs of each this rank computes."""
     if type(layer).weight_loader not in _KNOWN_LOADERS:
-        raise NotImplementedError(f"watersic cannot shard `{layer.prefix}`, which is a {type(layer).__name__}")
-    if isinstance(layer, ParallelLMHead):
+        raise NotImplementedError(f"watersic cannot shard `{name}`, which is a {type(layer).__name__}")
+    if isinstance(layer, VocabParallelEmbedding):
         rows = range(layer.shard_indices.org_vocab_start_index, layer.shard_indices.org_vocab_end_index)
         return [Shard(layer.org_vocab_size, rows, sizes[0] - len(rows))]
     if isinstance(layer, linear.QKVParallelLinear):
@@ -38,7 +40,12 @@ def output_shards(layer: Any, sizes: list[int]) -> list[Shard]:
         totals = [layer.total_num_heads * layer.head_size, keys * layer.head_size, keys * layer.v_head_size]
     else:
         totals = getattr(layer, "output_sizes", [layer.output_size])
-    return [Shard(total, share(layer, total, size)) for total, size in zip(totals, sizes, strict=True)]
+    shards = [Shard(total, share(layer, total, size)) for total, size in zip(totals, sizes, strict=True)]
+    # A merged layer lists its padding as one more projection, which no checkpoint has.
+    if isinstance(layer, linear.MergedColumnParallelLinear) and getattr(layer, "padding_size", 0):
+        *shards, last, padding = shards
+        shards.append(Shard(last.out_features, last.rows, len(padding.rows)))
+    return shards
 
 
 def share(layer: Any, total: int, size: int) -> range:
@@ -47,7 +54,7 @@ def share(layer: Any, total: int, size: int) -> range:
     return range(start, start + size)
 
 
-def projections(shard_id: str | int | tuple[int, ...] | None, count: int) -> list[int]:
+def projections(shard_id: ShardId, count: int) -> list[int]:
     """The projections that a tensor holds, one above the other, by vLLM's name for them."""
     if shard_id is None:
         return list(range(count))

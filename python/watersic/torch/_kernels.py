@@ -1,0 +1,123 @@
+"""The kernels on torch's tensors.
+
+An *image* is a tensor whose bytes are one or more layers, repacked for one kind of device. A CPU's image describes
+itself. A GPU's cannot be read from the host without waiting, so it comes with a *layout*: a short list of numbers.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+
+from .. import _native
+from .._arrays import ensure_bias, ensure_last_axis
+from . import _cuda
+from ._openmp import follow_torch
+
+_TYPE_NAMES = {torch.float32: "float32", torch.float16: "float16", torch.bfloat16: "bfloat16"}
+# That of all memory from torch's allocators.
+_ALIGNMENT = 64
+
+
+class Image(NamedTuple):
+    data: torch.Tensor
+    layout: Sequence[int]
+
+
+def repack(layers: Sequence[_native.PackedLayer], device: torch.device) -> Image:
+    """The image for `device`, in the host's memory."""
+    follow_torch()
+    made: list[torch.Tensor] = []
+
+    def allocate(size: int) -> int:
+        # An ordinary tensor, so that a later backward pass may keep it.
+        with torch.inference_mode(False):
+            made.append(torch.empty(size, dtype=torch.uint8, device="cpu"))
+        return int(made[0].data_ptr())
+
+    if device.type == "cpu":
+        _native.cpu_repack(layers, allocate)
+        return Image(made[0], ())
+    _cuda.ensure_usable(device)
+    layout = _native.cuda_repack(layers, allocate)
+    return Image(made[0], tuple(layout))
+
+
+def multiply(x: torch.Tensor, image: Image, bias: torch.Tensor | None, shape: tuple[int, int]) -> torch.Tensor:
+    """`x @ W.T + bias`."""
+    (n, k), type_name, data = shape, _type_name("x", x.dtype), _bytes_of(image, x, bias)
+    ensure_last_axis("x", x.shape, k)
+    if bias is not None:
+        ensure_bias(bias.shape, n)
+        bias = bias.float().contiguous()
+    y = x.new_empty((*x.shape[:-1], n))
+    rows, stride = _rows(x, k)
+    bias_address = 0 if bias is None else bias.data_ptr()
+    call = (type_name, rows.numel() // max(k, 1), rows.data_ptr(), stride, bias_address, y.data_ptr(), n)
+    if data.is_cuda:
+        _cuda.multiply(data, image.layout, shape, call)
+    else:
+        follow_torch()
+        _native.cpu_matmul((data.data_ptr(), data.nbytes, shape), call)
+    return y
+
+
+def look_up(ids: torch.Tensor, image: Image, shape: tuple[int, int], dtype: torch.dtype) -> torch.Tensor:
+    """`W[ids]`."""
+    type_name, data = _type_name("an embedding", dtype), _bytes_of(image, ids)
+    if ids.dtype not in (torch.int64, torch.int32):
+        raise TypeError(f"the indices must be int64 or int32, not {ids.dtype}")
+    ids = ids.long().contiguous()
+    y = ids.new_empty((*ids.shape, shape[1]), dtype=dtype)
+    arguments = ids.data_ptr(), ids.numel(), type_name, y.data_ptr()
+    if data.is_cuda:
+        _cuda.look_up(data, image.layout, shape, *arguments)
+    else:
+        follow_torch()
+        _native.cpu_lookup((data.data_ptr(), data.nbytes, shape), *arguments)
+    return y
+
+
+def expand(image: Image, shape: tuple[int, int], dtype: torch.dtype) -> torch.Tensor:
+    """`W`, on the image's device."""
+    type_name, data = _type_name("a dense layer", dtype), _bytes_of(image)
+    dense = data.new_empty(shape, dtype=dtype)
+    if data.is_cuda:
+        _cuda.expand(data, image.layout, shape, type_name, dense.data_ptr())
+    else:
+        follow_torch()
+        _native.cpu_dequantize((data.data_ptr(), data.nbytes, shape), type_name, dense.data_ptr())
+    return dense
+
+
+def _type_name(subject: str, dtype: torch.dtype) -> str:
+    if dtype not in _TYPE_NAMES:
+        raise TypeError(f"{subject} must be float32, float16 or bfloat16, not {dtype}")
+    return _TYPE_NAMES[dtype]
+
+
+def _bytes_of(image: Image, *operands: torch.Tensor | None) -> torch.Tensor:
+    """The image in one aligned piece, which is a copy only where a loader has put it at an odd address."""
+    data = image.data
+    for operand in operands:
+        if operand is not None and operand.device != data.device:
+            raise RuntimeError(f"the layer is on {data.device}, but its input or bias is on {operand.device}")
+    if not (data.is_cuda if image.layout else data.is_cpu):
+        made_for = "a GPU" if image.layout else "a CPU"
+        raise RuntimeError(f"these weights are on {data.device}, but were repacked for {made_for}: move their module")
+    if data.is_contiguous() and data.data_ptr() % _ALIGNMENT == 0:
+        # A stack may free a tensor's memory and leave its shape.
+        if data.storage_offset() * data.element_size() + data.nbytes > data.untyped_storage().nbytes():
+            raise RuntimeError("the memory of these weights has been freed")
+        return data
+    return data.clone(memory_format=torch.contiguous_format)
+
+
+def _rows(x: torch.Tensor, k: int) -> tuple[torch.Tensor, int]:
+    """A tensor whose tokens lie at one stride, and that stride. It is a copy only where those of `x` do not."""
+    if x.is_contiguous():
+        return x, k
+    rows = x.reshape(-1, k)
+    if rows.stride(1) == 1 and rows.stride(0) >= k:
+        return rows, rows.stride(0)
+    return rows.contiguous(), k

@@ -1,0 +1,53 @@
+"""The stored layers behind a module, which tied modules share."""
+
+import warnings
+import weakref
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+
+from .._arrays import shape_of
+from .._native import PackedLayer
+from . import _kernels
+
+
+class Stored:
+    """Layers that hold no memory: each is mapped from its checkpoint, or else from an unnamed temporary file."""
+
+    def __init__(self, layers: Sequence[PackedLayer]) -> None:
+        self.layers = on_disk(layers)
+        # The modules that hold an image of them.
+        self.users: weakref.WeakSet[Any] = weakref.WeakSet()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Stored, (self.layers,)
+
+    def keys(self) -> list[str]:
+        """The layers' names in a state dict."""
+        return ["weight"] if len(self.layers) == 1 else [f"{index}.weight" for index in range(len(self.layers))]
+
+
+def on_disk(layers: Sequence[PackedLayer]) -> tuple[PackedLayer, ...]:
+    try:
+        return tuple(layer._on_disk() for layer in layers)
+    except OSError as error:
+        message = f"watersic keeps a second copy of a layer in memory, for want of a temporary file: {error}"
+        warnings.warn(message, RuntimeWarning, stacklevel=4)
+        return tuple(layers)
+
+
+def to_record(layer: PackedLayer) -> torch.Tensor:
+    return torch.frombuffer(bytearray(layer.to_bytes()), dtype=torch.uint8)
+
+
+def from_record(record: torch.Tensor) -> PackedLayer:
+    if record.dtype != torch.uint8:
+        raise ValueError(f"a {record.dtype} tensor is not a packed layer")
+    return PackedLayer.from_bytes(record.numpy(force=True))
+
+
+def expand_record(record: torch.Tensor, dtype: torch.dtype) -> torch.Tensor:
+    """The dense weights, on the host."""
+    layers = [from_record(record)]
+    return _kernels.expand(_kernels.repack(layers, torch.device("cpu")), shape_of(layers), dtype)

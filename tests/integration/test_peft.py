@@ -1,0 +1,100 @@
+"""LoRA adapters on packed models. `make test` runs all but the one on SmolLM2."""
+
+import pytest
+import tiny
+import torch
+from peft import LoraConfig, PeftModel, get_peft_model, prepare_model_for_kbit_training
+from samples import TEXT
+from tiny import TOKENS, distance, load, logits
+from transformers import AutoConfig, AutoTokenizer, Trainer, TrainingArguments
+
+CLOSE = 1e-3
+ADAPTERS = {
+    "default": {},
+    "all-linear": {"target_modules": "all-linear"},
+    "both ends": {"target_modules": ["embed_tokens", "lm_head"]},
+    "dora": {"target_modules": ["q_proj", "down_proj"], "use_dora": True},
+    "a whole head": {"modules_to_save": ["lm_head"]},
+}
+
+
+def saved_adapter(folder, target, **options):
+    """A random adapter, made on the dense model. Returns its logits there."""
+    model = get_peft_model(load(folder), LoraConfig(r=4, **options))
+    for parameter in model.parameters():
+        if parameter.requires_grad:
+            parameter.data += 0.05 * torch.randn_like(parameter)
+    model.save_pretrained(target, save_embedding_layers=False)
+    return logits(model)
+
+
+def train(model, tokens, folder, steps, rate, **options):
+    """The loss at each step, on one text."""
+    quiet = {"logging_steps": 1, "report_to": [], "disable_tqdm": True, "dataloader_pin_memory": False}
+    arguments = TrainingArguments(folder, max_steps=steps, learning_rate=rate, **quiet, **options)
+    trainer = Trainer(model, arguments, train_dataset=[{"input_ids": tokens, "labels": tokens}])
+    trainer.train()
+    return [entry["loss"] for entry in trainer.state.log_history if "loss" in entry]
+
+
+@pytest.mark.parametrize("adapter", ADAPTERS)
+def test_an_adapter_from_the_dense_model_loads(tiny_tied, adapter, tmp_path):
+    expected = saved_adapter(tiny_tied.dense, tmp_path, **ADAPTERS[adapter])
+    assert distance(logits(load(tiny_tied.packed)), expected) > 20 * CLOSE
+    assert distance(logits(PeftModel.from_pretrained(load(tiny_tied.packed), tmp_path)), expected) < CLOSE
+
+
+def test_transformers_own_adapter_loading(tiny_tied, tmp_path):
+    expected, model = saved_adapter(tiny_tied.dense, tmp_path, target_modules="all-linear"), load(tiny_tied.packed)
+    model.load_adapter(tmp_path)
+    assert distance(logits(model), expected) < CLOSE
+
+
+def test_an_adapter_on_offloaded_layers(tiny_untied, tmp_path):
+    expected = saved_adapter(tiny_untied.dense, tmp_path / "adapter")
+    base = load(tiny_untied.packed, device_map={"model": "cpu", "lm_head": "disk"}, offload_folder=tmp_path)
+    model = PeftModel.from_pretrained(base, tmp_path / "adapter", offload_folder=tmp_path)
+    assert distance(logits(model), expected) < CLOSE
+    assert base.lm_head.resident_bytes == 0
+
+
+def test_an_adapter_on_gpt2s_transposed_layers(tmp_path):
+    config = AutoConfig.for_model("gpt2", n_embd=96, n_layer=1, n_head=4, vocab_size=267, n_positions=64)
+    twins = tiny.make(tmp_path, config, transposed=[".c_"])
+    expected = saved_adapter(twins.dense, tmp_path / "adapter", fan_in_fan_out=True, use_dora=True)
+    assert (
+        distance(logits(PeftModel.from_pretrained(load(twins.packed), tmp_path / "adapter").eval()), expected) < CLOSE
+    )
+
+
+@pytest.mark.parametrize("safe_merge", [False, True])
+def test_merging_asks_for_a_dense_model(tiny_tied, tmp_path, safe_merge):
+    expected = saved_adapter(tiny_tied.dense, tmp_path)
+    model = PeftModel.from_pretrained(load(tiny_tied.packed), tmp_path)
+    with pytest.raises(RuntimeError, match=r"model\.dequantize\(\)"):
+        model.merge_and_unload(safe_merge=safe_merge)
+    assert distance(logits(model), expected) < CLOSE
+    merged = PeftModel.from_pretrained(load(tiny_tied.packed).dequantize(), tmp_path).merge_and_unload()
+    assert distance(logits(merged), expected) < 1e-5
+
+
+def test_training_follows_that_of_the_dense_model(tiny_tied, tmp_path):
+    losses, trained = [], []
+    for folder in (tiny_tied.dense, tiny_tied.packed):
+        base = prepare_model_for_kbit_training(load(folder))
+        torch.manual_seed(0)
+        model = get_peft_model(base, LoraConfig(target_modules="all-linear", task_type="CAUSAL_LM"))
+        losses.append(train(model, TOKENS[0], tmp_path / folder.name, 4, 3e-3, gradient_checkpointing=True))
+        trained.append({name for name, parameter in model.named_parameters() if parameter.requires_grad})
+    assert trained[0] == trained[1]
+    assert losses[1] == pytest.approx(losses[0], rel=5e-3) and losses[1][-1] < 0.9 * losses[1][0]
+    again = PeftModel.from_pretrained(load(tiny_tied.packed), tmp_path / "packed/checkpoint-4")
+    assert torch.equal(logits(again), logits(model.eval()))
+
+
+def test_a_few_steps_on_smollm2_lower_the_loss(smollm2, tmp_path):
+    tokens = AutoTokenizer.from_pretrained(smollm2)(TEXT, return_tensors="pt").input_ids[0]
+    model = get_peft_model(load(smollm2), LoraConfig(target_modules="all-linear", task_type="CAUSAL_LM"))
+    losses = train(model, tokens, tmp_path, 5, 1e-3, save_strategy="no")
+    print(f"LoRA on SmolLM2: the loss goes from {losses[0]:.2f} to {losses[-1]:.2f} in {len(losses)} steps")
+    assert losses[-1] < 0.9 * losses[0]
