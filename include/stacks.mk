@@ -1,7 +1,7 @@
 # The C libraries, the Python wheel and their tests. The root Makefile includes this, and provides VENV,
 # CARGO_TEST_FLAGS, SIM, WATERSIC and GGUF, with the targets that make the last three.
 
-.PHONY: capi install-capi header wheel test-capi test-python lint-python test-integrations
+.PHONY: capi install-capi header wheel test-capi test-python test-transformers lint-python test-integrations
 
 # `make capi CUDA=0` and `make wheel CUDA=0` build without the GPU backend, and so without nvcc.
 CUDA ?= 1
@@ -13,7 +13,7 @@ WITH_CUDA = $(filter 1,$(CUDA))
 CRATE_VERSION = $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 
 # The stand-in driver reads only PTX, so machine code would just slow these down.
-test-capi test-python test-integrations: export WATERSIC_CUDA_ARCHS =
+test-capi test-python test-transformers test-integrations: export WATERSIC_CUDA_ARCHS =
 
 # --- C ---
 
@@ -70,20 +70,31 @@ lint-python: $(VENV)/.ready
 	$(RUFF) format --no-cache --check $(PYTHON_FILES)
 	$(VENV)/bin/mypy --config-file python/pyproject.toml --cache-dir target/mypy python/watersic
 
-# --- torch, transformers and vLLM ---
+# --- torch, transformers, PEFT and vLLM ---
 
 STACKS_MODEL ?= target/integrations/smollm2-q4
 # Only this sees the stand-in driver, so that the other tests can use a real GPU.
 ON_STAND_IN = tests/integration/test_torch_cuda.py
+# These take under a minute, and need no model and no vLLM.
+ON_TINY_MODELS = tests/integration/test_transformers_tiny.py tests/integration/test_peft.py
 
-$(STACKS_VENV)/.stacks: | $(VENV)/.ready
+$(STACKS_VENV)/.transformers: tests/integration/install.py | $(VENV)/.ready
 	test -x $(STACKS_VENV)/bin/python || $(VENV)/bin/python -m venv $(STACKS_VENV)
+	$(STACKS_VENV)/bin/python tests/integration/install.py --without-vllm
+	touch $@
+
+$(STACKS_VENV)/.stacks: $(STACKS_VENV)/.transformers
 	$(STACKS_VENV)/bin/python tests/integration/install.py
 	touch $@
 
 $(STACKS_MODEL)/config.json: | cli gguf
 	mkdir -p $(dir $(STACKS_MODEL))
 	$(WATERSIC) quantize $(GGUF) --bits 4 --samples 8 --context 256 --output $(STACKS_MODEL)
+
+test-transformers: wheel sim $(STACKS_VENV)/.transformers
+	$(STACKS_VENV)/bin/python $(INSTALL_WHEEL)
+	LD_LIBRARY_PATH=$(SIM) $(STACKS_VENV)/bin/python $(PYTEST) $(ON_STAND_IN)
+	$(STACKS_VENV)/bin/python $(PYTEST) $(ON_TINY_MODELS) -k 'not smollm2'
 
 test-integrations: wheel sim cli $(STACKS_VENV)/.stacks $(STACKS_MODEL)/config.json
 	$(STACKS_VENV)/bin/python $(INSTALL_WHEEL)

@@ -10,7 +10,7 @@ use watersic::{Element, FloatType};
 
 use crate::call::{Call, Image, float_type};
 use crate::layer::{PackedLayer, read_all};
-use crate::pages::prefer_huge_pages;
+use crate::pages::on_huge_pages;
 use crate::work::{exception, run};
 
 /// Evaluates `$body` with `$element` as the Rust type of a [`FloatType`].
@@ -62,10 +62,7 @@ pub fn cpu_repack(py: Python<'_>, layers: Vec<Py<PackedLayer>>, allocate: &Bound
     let bytes = repacker.image_bytes();
     // SAFETY: the package has just allocated so many bytes there.
     let image = unsafe { output::<u8>(allocate.call1((bytes,))?.extract()?, bytes) }?;
-    run(py, || {
-        prefer_huge_pages(image);
-        read_all(&layers, |_| repacker.write(image))
-    })
+    run(py, || read_all(&layers, |_| on_huge_pages(image, |image| repacker.write(image))))
 }
 
 #[pyfunction]

@@ -37,6 +37,14 @@ def test_any_layout_gives_the_dense_product(layer, layout, dtype):
     assert relative_error(y, x @ layer.dequantize().T + bias) < 1e-3
 
 
+def test_layers_that_share_an_input_are_one_call(layer):
+    layers, x, bias = [layer, random_layer(1, 5, K, "int"), layer], normal(1, 3, K), normal(2, 2 * N + 5)
+    apart = np.hstack([watersic.CpuLayer(one).matmul(x) for one in layers])
+    np.testing.assert_array_equal(watersic.CpuLayer(layers).matmul(x, bias), apart + bias)
+    with pytest.raises(ValueError, match=r"these have \[77, 78\]"):
+        watersic.CpuLayer([layer, random_layer(0, N, K + 1)])
+
+
 def test_no_tokens_give_no_outputs(layer):
     assert watersic.CpuLayer(layer).matmul(normal(0, 2, 0, K)).shape == (2, 0, N)
 

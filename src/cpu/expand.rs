@@ -20,7 +20,7 @@ const STRIP: usize = 16;
 pub(super) struct Expander {
     panel: Box<Panel>,
     in_features: usize,
-    /// Finished rows of K values.
+    /// Finished rows.
     rows: Vec<f32>,
     /// For each channel, a tile's weights in vector order, short of their factors.
     channels: Vec<[f32; TILE]>,
@@ -41,9 +41,10 @@ impl Expander {
 
     /// Gives `emit` each row of a tile, with its number.
     pub fn tile(&mut self, weights: &Repacked<'_>, tile: usize, emit: &dyn Fn(usize, &[f32])) {
-        self.rows.resize(STRIP * self.in_features, 0.0);
+        let padded = self.in_features.next_multiple_of(STRIP);
+        self.rows.resize(STRIP * padded, 0.0);
         self.channels.clear();
-        self.channels.resize(self.in_features, [0.0; TILE]);
+        self.channels.resize(padded, [0.0; TILE]);
         weights.isa.run(ExpandTile { scratch: self, weights, tile, emit });
     }
 }
@@ -103,16 +104,19 @@ impl Job for ExpandTile<'_> {
 
         let (outputs, first_position) = outputs_of_tile(tile, weights.first_row, weights.factors.len());
         for first_index in (0..TILE).step_by(STRIP) {
-            for (channel, sums) in channels.iter().enumerate() {
-                for offset in 0..STRIP {
-                    rows[offset * *in_features + channel] = sums[first_index + offset];
+            // Square by square, so that whole cache lines are read and written.
+            for (square, first_channel) in channels.as_chunks::<STRIP>().0.iter().zip((0..).step_by(STRIP)) {
+                for (index, values) in (first_index..).zip(rows.chunks_exact_mut(channels.len())) {
+                    for (value, sums) in values[first_channel..][..STRIP].iter_mut().zip(square) {
+                        *value = sums[index];
+                    }
                 }
             }
-            for (index, values) in (first_index..).zip(rows.chunks_exact_mut(*in_features)) {
+            for (index, values) in (first_index..).zip(rows.chunks_exact_mut(channels.len())) {
                 let offset = S::position(index).checked_sub(first_position);
                 if let Some(row) = offset.and_then(|offset| outputs.clone().nth(offset)) {
                     values.iter_mut().for_each(|value| *value *= weights.factors[row]);
-                    emit(row, values);
+                    emit(row, &values[..*in_features]);
                 }
             }
         }

@@ -208,9 +208,18 @@ impl Gather<'_> {
     /// The block's activations times their alphas, and then zeros.
     #[inline(always)]
     pub fn apply(&self, token: &[f32]) -> [f32; BLOCK_COLUMNS] {
+        // A whole block gets its own copy of the loop, with a constant bound.
+        match (self.channels.first_chunk::<BLOCK_COLUMNS>(), self.alphas.first_chunk::<BLOCK_COLUMNS>()) {
+            (Some(channels), Some(alphas)) => Self::products(channels, alphas, token),
+            _ => Self::products(self.channels, self.alphas, token),
+        }
+    }
+
+    #[inline(always)]
+    fn products(channels: &[u32], alphas: &[f32], token: &[f32]) -> [f32; BLOCK_COLUMNS] {
         let mut values = [0.0; BLOCK_COLUMNS];
         let Some(last) = token.len().checked_sub(1) else { return values };
-        for ((value, &channel), alpha) in values.iter_mut().zip(self.channels).zip(self.alphas) {
+        for ((value, &channel), alpha) in values.iter_mut().zip(channels).zip(alphas) {
             // SAFETY: the index is at most `last`, which is within `token`.
             *value = alpha * unsafe { token.get_unchecked(channel.min(last as u32) as usize) };
         }

@@ -33,7 +33,7 @@ def run_watersic(*arguments):
 
 @pytest.fixture(scope="session")
 def smollm2():
-    """SmolLM2-135M-Instruct at 4 bits, with a packed head."""
+    """SmolLM2-135M-Instruct at 4 bits, with one packed matrix as its embedding and its head."""
     return path_from("WATERSIC_MODEL")
 
 
@@ -73,8 +73,8 @@ def small_model(folder, tokenizer, family, keep_dense, **settings):
 
 @pytest.fixture(scope="session")
 def mixed_model(tmp_path_factory, smollm2):
-    """Biases everywhere, a packed head, and dense layers both inside fused ones and alone."""
-    dense = ["layers.0.self_attn.k_proj", "layers.1.mlp.up_proj", "layers.1.self_attn.o_proj"]
+    """Biases everywhere, a packed head beside a dense embedding, and dense layers inside fused ones and alone."""
+    dense = ["embed_tokens", "layers.0.self_attn.k_proj", "layers.1.mlp.up_proj", "layers.1.self_attn.o_proj"]
     settings = {"num_key_value_heads": 2, "attention_bias": True, "mlp_bias": True, "tie_word_embeddings": True}
     return small_model(tmp_path_factory.mktemp("mixed"), smollm2, "llama", dense, **settings)
 
@@ -84,6 +84,14 @@ def tied_model(tmp_path_factory, smollm2):
     """A dense head that is tied to the embeddings, and one key head that two ranks must share."""
     settings = {"num_key_value_heads": 1, "tie_word_embeddings": True}
     return small_model(tmp_path_factory.mktemp("tied"), smollm2, "qwen3", ["lm_head"], **settings)
+
+
+@pytest.fixture(scope="session")
+def embedded_model(tmp_path_factory, smollm2):
+    """One packed matrix is the embedding and the head."""
+    settings = {"num_key_value_heads": 2, "tie_word_embeddings": True}
+    folder = tmp_path_factory.mktemp("embedded")
+    return small_model(folder, smollm2, "llama", ["layers.0.self_attn.k_proj"], **settings)
 
 
 @pytest.fixture(scope="session")

@@ -5,7 +5,7 @@ import tiny
 import torch
 from peft import LoraConfig, PeftModel, get_peft_model, prepare_model_for_kbit_training
 from samples import TEXT
-from tiny import TOKENS, distance, load, logits
+from tiny import TOKENS, distance, load, logits, saved_adapter
 from transformers import AutoConfig, AutoTokenizer, Trainer, TrainingArguments
 
 CLOSE = 1e-3
@@ -16,16 +16,6 @@ ADAPTERS = {
     "dora": {"target_modules": ["q_proj", "down_proj"], "use_dora": True},
     "a whole head": {"modules_to_save": ["lm_head"]},
 }
-
-
-def saved_adapter(folder, target, **options):
-    """A random adapter, made on the dense model. Returns its logits there."""
-    model = get_peft_model(load(folder), LoraConfig(r=4, **options))
-    for parameter in model.parameters():
-        if parameter.requires_grad:
-            parameter.data += 0.05 * torch.randn_like(parameter)
-    model.save_pretrained(target, save_embedding_layers=False)
-    return logits(model)
 
 
 def train(model, tokens, folder, steps, rate, **options):
@@ -74,8 +64,9 @@ def test_merging_asks_for_a_dense_model(tiny_tied, tmp_path, safe_merge):
     with pytest.raises(RuntimeError, match=r"model\.dequantize\(\)"):
         model.merge_and_unload(safe_merge=safe_merge)
     assert distance(logits(model), expected) < CLOSE
-    merged = PeftModel.from_pretrained(load(tiny_tied.packed).dequantize(), tmp_path).merge_and_unload()
-    assert distance(logits(merged), expected) < 1e-5
+    model.dequantize()
+    model.merge_and_unload(safe_merge=safe_merge).save_pretrained(tmp_path / "merged")
+    assert distance(logits(load(tmp_path / "merged")), expected) < 1e-5
 
 
 def test_training_follows_that_of_the_dense_model(tiny_tied, tmp_path):

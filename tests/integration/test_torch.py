@@ -137,7 +137,7 @@ def test_weight_reads_as_the_dense_matrix(module):
         "module.weight.data[:2] = 0",
         "module.weight.data = dense",
         "module.weight = torch.nn.Parameter(dense)",
-        "module.weight.requires_grad_()",
+        "module.weight.requires_grad = True",
         "torch.add(dense, 1, out=module.weight)",
     ],
 )

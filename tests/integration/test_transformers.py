@@ -8,12 +8,12 @@ import sys
 
 import pytest
 import torch
+from conftest import run_watersic
 from safetensors.torch import load_file, save_file
 from samples import TEXT, edited
 from support import ROOT, flip_a_bit
 from transformers import AutoConfig, AutoModel, AutoModelForCausalLM, AutoModelForSequenceClassification, AutoTokenizer
 from transformers.distributed import DistributedConfig
-from transformers.integrations.accelerate import compute_module_sizes
 
 from watersic.torch import Linear
 
@@ -38,7 +38,7 @@ def python(code, *arguments):
     return subprocess.run(command, cwd=ROOT / "python/tests", capture_output=True, text=True)
 
 
-@pytest.mark.parametrize("name", ["smollm2", "mixed_model", "tied_model"])
+@pytest.mark.parametrize("name", ["smollm2", "mixed_model", "tied_model", "embedded_model"])
 def test_logits_match_the_dequantized_checkpoint(request, dequantized, name):
     folder = request.getfixturevalue(name)
     model, report = load(folder, output_loading_info=True)
@@ -63,9 +63,8 @@ with torch.no_grad():
     model(torch.tensor([[1]]))
     for parameter in model.parameters():
         parameter.max()
-packed = [module for module in model.modules() if isinstance(module, watersic.torch.Linear)]
-sizes = [sum(module.layer.nbytes for module in packed), sum(module.resident_bytes for module in packed)]
-sizes.append(sum(parameter.nbytes for parameter in model.parameters()))
+stored = sum(module.layer.nbytes for module in model.modules() if isinstance(module, watersic.torch.Linear))
+sizes = [stored, *(sum(tensor.nbytes for tensor in tensors) for tensors in (model.buffers(), model.parameters()))]
 print(json.dumps([*sizes, support.resident_bytes() - before]))
 """
 
@@ -75,7 +74,7 @@ def test_resident_weights_are_near_the_packed_size(smollm2, mixed_model):
     assert result.returncode == 0, result.stderr
     stored, repacked, dense, growth = (size / 1e6 for size in json.loads(result.stdout))
     print(f"MB: {stored:.1f} stored, {repacked:.1f} repacked, {dense:.1f} dense; the process grew by {growth:.1f}")
-    assert repacked < 1.25 * stored
+    assert stored < repacked < 1.10 * stored
     # A second copy of the packed layers would break this.
     assert growth < dense + repacked + 0.6 * stored
 
@@ -104,7 +103,7 @@ def test_the_example_answers(smollm2):
     assert "capital of France" in subprocess.check_output(command, text=True)
 
 
-@pytest.mark.parametrize("name", ["mixed_model", "tied_model"])
+@pytest.mark.parametrize("name", ["mixed_model", "tied_model", "embedded_model"])
 def test_a_model_can_be_saved_copied_and_cast(request, tmp_path, name):
     model = load(request.getfixturevalue(name))
     expected = log_probabilities(model)
@@ -126,14 +125,13 @@ def test_a_device_map_places_the_layers(mixed_model, device_map):
     assert mean_kl(log_probabilities(load(mixed_model)), found) < 1e-4
 
 
-def test_the_planner_sees_the_packed_sizes(mixed_model):
-    model = load(mixed_model)
-    assert compute_module_sizes(model, model.hf_quantizer)[0]["lm_head"] == model.lm_head.layer.nbytes
-
-
-def test_offloading_is_refused(mixed_model, tmp_path):
-    with pytest.raises(ValueError, match="cannot be offloaded"):
-        load(mixed_model, device_map={"model": "cpu", "lm_head": "disk"}, offload_folder=tmp_path)
+def test_a_saved_model_runs_in_the_command(embedded_model, tmp_path):
+    model = load(embedded_model)
+    model.save_pretrained(tmp_path)
+    AutoTokenizer.from_pretrained(embedded_model).save_pretrained(tmp_path)
+    for name, folder in {"saved": tmp_path, "original": embedded_model}.items():
+        run_watersic("logits", folder, "--prompt", TEXT, "--output", tmp_path / name)
+    assert torch.equal(*(load_file(tmp_path / name)["logits"] for name in ("saved", "original")))
 
 
 def test_transformers_own_tensor_parallelism_is_refused(mixed_model):

@@ -187,3 +187,8 @@ def test_a_wrong_account_of_the_embeddings_is_refused(tiny_plain, tmp_path, sect
 def test_a_tied_folder_that_is_called_untied_is_refused(tiny_tied):
     with pytest.raises(ValueError, match="no packed layer `lm_head`"):
         load(tiny_tied.packed, tie_word_embeddings=False)
+
+
+def test_a_head_of_its_own_is_never_dropped_for_a_tie(tiny_untied):
+    with pytest.raises(ValueError, match=r"`model\.embed_tokens` is packed, so it cannot be tied"):
+        load(tiny_untied.packed, tie_word_embeddings=True)

@@ -100,10 +100,12 @@ def test_two_ranks_give_the_result_of_one(mixed_model, tmp_path):
     assert max(between, apart) < 2e-3 < 0.01 * expected.std()
 
 
-def test_a_tied_head_on_two_ranks_with_vllms_own_compilation(tied_model, tmp_path):
-    tokens = prompt_tokens(tied_model)
-    with serve(tied_model, tmp_path, "--dtype=float32", ranks=2) as complete:
+@pytest.mark.parametrize("name", ["tied_model", "embedded_model"])
+def test_a_tied_head_on_two_ranks_with_vllms_own_compilation(request, name, tmp_path):
+    folder = request.getfixturevalue(name)
+    tokens = prompt_tokens(folder)
+    with serve(folder, tmp_path, "--dtype=float32", ranks=2) as complete:
         found = scores_in_vllm(complete, tokens)
-    distance = float((found - scores_in_transformers(tied_model, tokens, torch.float32)).abs().max())
-    print(f"largest distance from transformers: {distance:.1e}")
+    distance = float((found - scores_in_transformers(folder, tokens, torch.float32)).abs().max())
+    print(f"{name}: largest distance from transformers: {distance:.1e}")
     assert distance < 2e-3

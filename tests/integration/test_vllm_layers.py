@@ -1,11 +1,17 @@
 """The plugin's loader inside vLLM's own layers, with each of four ranks built in turn in this process."""
 
+import inspect
+
 import pytest
 import torch
 from support import random_layer, relative_error
+from vllm.config import LoadConfig, VllmConfig, set_current_vllm_config
 from vllm.model_executor.layers import linear, vocab_parallel_embedding
+from vllm.model_executor.models.utils import WeightsMapper
+from vllm.model_executor.offloader.prefetch import _CpuParamOffloader
 
-from watersic._vllm import WaterSICConfig
+from watersic._vllm import WaterSICConfig, _method
+from watersic.torch import _ops
 
 RANKS, K = 4, 96
 
@@ -16,8 +22,9 @@ def on_rank(monkeypatch):
         for module in (linear, vocab_parallel_embedding):
             monkeypatch.setattr(module, "get_tensor_model_parallel_rank", lambda: rank)
             monkeypatch.setattr(module, "get_tensor_model_parallel_world_size", lambda: RANKS)
-        config = WaterSICConfig.from_config({"format_version": 1})
-        return kind(*arguments, bias=False, quant_config=config, prefix="block.layer", **options)
+        config = WaterSICConfig.from_config({"format_version": 2, "packed_embeddings": ["block.layer"]})
+        unbiased = {} if kind is vocab_parallel_embedding.VocabParallelEmbedding else {"bias": False}
+        return kind(*arguments, quant_config=config, prefix="block.layer", **unbiased, **options)
 
     return build
 
@@ -30,11 +37,15 @@ def dense(layer):
     return torch.from_numpy(layer.dequantize())
 
 
-def run(layer, tensors, x):
+def load(layer, tensors):
     for shard_id, tensor in tensors.items():
         layer.weight.weight_loader(layer.weight, tensor, shard_id)
     layer.quant_method.process_weights_after_loading(layer)
-    return layer.quant_method.apply(layer, x)
+    return layer
+
+
+def run(layer, tensors, x):
+    return layer.quant_method.apply(load(layer, tensors), x)
 
 
 @pytest.mark.parametrize("form", [stored, dense])
@@ -72,6 +83,103 @@ def test_the_head_is_padded_even_where_a_rank_has_no_tokens(on_rank):
     heads = [on_rank(rank, vocab_parallel_embedding.ParallelLMHead, 70, K) for rank in range(RANKS)]
     logits = torch.hstack([run(head, {None: stored(whole)}, x) for head in heads])
     assert relative_error(logits, torch.nn.functional.pad(x @ dense(whole).T, (0, 128 - 70))) < 1e-3
+
+
+def test_fused_projections_are_one_call(on_rank, monkeypatch):
+    calls, multiply = [], _ops.linear
+    monkeypatch.setattr(_ops, "linear", lambda *arguments: calls.append(arguments) or multiply(*arguments))
+    layer = on_rank(0, linear.QKVParallelLinear, K, 40, 4, 4)
+    y = run(layer, {name: stored(random_layer(ord(name), 160, K)) for name in "qkv"}, torch.randn(K))
+    assert len(calls) == 1 and y.shape == (120,)
+    assert layer.weight.dtype == y.dtype
+
+
+def test_the_padding_of_a_merged_layer_is_zeros(on_rank):
+    kind = linear.MergedColumnParallelLinear
+    if "padding_size" in inspect.signature(kind.__init__).parameters:
+        layer = on_rank(1, kind, K, [80, 80], padding_size=6)
+    else:
+        # This is what vLLM 0.35 makes of that argument.
+        layer = on_rank(1, type("Padded", (kind,), {"padding_size": 6}), K, [80, 80, 6 * RANKS])
+    wholes, x = [random_layer(seed, 80, K) for seed in range(2)], torch.randn(3, K)
+    found = run(layer, dict(enumerate(map(stored, wholes))), x)
+    expected = torch.hstack([*(x @ dense(whole)[20:40].T for whole in wholes), torch.zeros(3, 6)])
+    assert relative_error(found, expected) < 1e-3
+
+
+def test_a_tied_embedding_is_held_once_on_each_rank(on_rank, monkeypatch):
+    monkeypatch.setattr(vocab_parallel_embedding, "tensor_model_parallel_all_reduce", lambda part: part)
+    whole, x, ids = random_layer(0, 70, K), torch.randn(3, K), torch.tensor([0, 31, 32, 69])
+    rows, logits = [], []
+    for rank in range(RANKS):
+        embedding = on_rank(rank, vocab_parallel_embedding.VocabParallelEmbedding, 70, K)
+        head = on_rank(rank, vocab_parallel_embedding.ParallelLMHead, 70, K).tie_weights(embedding)
+        with torch.compiler.set_stance("force_eager"):
+            rows.append(load(embedding, {None: stored(whole)})(ids))
+        logits.append(run(head, {}, x))
+        assert head.weight is embedding.weight
+    assert relative_error(sum(rows), dense(whole)[ids]) < 1e-6
+    assert relative_error(torch.hstack(logits)[:, :70], x @ dense(whole).T) < 1e-3
+
+
+def test_an_offloader_moves_all_of_the_weights(on_rank):
+    """vLLM's offloaders pass over a model on the CPU, so this takes the prefetching one's steps for one parameter."""
+    wholes, x = [random_layer(seed, 2048, 1024) for seed in range(2)], torch.randn(3, 1024)
+    layer = on_rank(0, linear.MergedColumnParallelLinear, 1024, [2048, 2048])
+    offloader = _CpuParamOffloader(layer, "weight")
+    # The budget of `--cpu-offload-gb` is spent on this size.
+    assert offloader.offloaded_bytes == pytest.approx(2 * 512 * 1024 * 4 / 8, rel=0.01)
+    expected = run(layer, {0: stored(wholes[0]), 1: dense(wholes[1])}, x)
+
+    offloader.sync_cpu_storage()
+    slot = torch.zeros_like(layer.weight)
+    offloader.assign_static_buffer(slot)
+    with pytest.raises(ValueError, match="not a layer"):
+        layer.quant_method.apply(layer, x)
+    slot.copy_(offloader._cpu_storage)
+    assert torch.equal(layer.quant_method.apply(layer, x), expected)
+
+
+def test_weights_that_the_gpu_reads_from_the_host_stay_there(on_rank, monkeypatch):
+    views = []
+    monkeypatch.setattr(torch.Tensor, "pin_memory", lambda host: host.clone())
+    monkeypatch.setattr(_method, "get_accelerator_view_from_cpu_tensor", lambda host: views.append(host) or host)
+    layer, whole, x = on_rank(0, linear.ReplicatedLinear, K, 80), random_layer(0, 80, K), torch.randn(3, K)
+    layer.weight._vllm_is_uva_offloaded = True
+    assert relative_error(run(layer, {None: stored(whole)}, x), x @ dense(whole).T) < 1e-3
+    assert [view.data_ptr() for view in views] == [layer.weight.data_ptr()]
+
+
+def test_a_reload_keeps_the_address_and_needs_the_same_widths(on_rank):
+    layer, record, x = on_rank(0, linear.ReplicatedLinear, K, 80), stored(random_layer(0, 80, K)), torch.randn(K)
+    expected, address = run(layer, {None: record}, x), layer.weight.data_ptr()
+    layer.weight.data.zero_()
+    assert torch.equal(run(layer, {None: record}, x), expected) and layer.weight.data_ptr() == address
+    with pytest.raises(RuntimeError, match="other widths"):
+        load(layer, {None: stored(random_layer(1, 80, K))})
+
+
+def test_other_weights_do_not_share_cached_graphs(on_rank):
+    keys = []
+    for seed in (0, 0, 1):
+        with set_current_vllm_config(config := VllmConfig()):
+            load(on_rank(0, linear.ReplicatedLinear, K, 80), {None: stored(random_layer(seed, 80, K))})
+        keys.append(config.compute_hash())
+    assert keys[0] == keys[1] != keys[2]
+
+
+def test_a_sharded_state_is_refused_by_name(on_rank):
+    config = VllmConfig(load_config=LoadConfig(load_format="sharded_state"))
+    with set_current_vllm_config(config), pytest.raises(ValueError, match="load format `sharded_state`"):
+        on_rank(0, linear.ReplicatedLinear, K, 80)
+
+
+def test_dense_modules_follow_vllms_renaming(on_rank):
+    config = WaterSICConfig.from_config({"format_version": 1, "dense_modules": ["vision.proj"]})
+    config.apply_vllm_mapper(WeightsMapper(orig_to_new_prefix={"vision.": "tower."}))
+    layer = on_rank(0, linear.ReplicatedLinear, K, 80)
+    assert isinstance(config.get_quant_method(layer, "tower.proj"), linear.UnquantizedLinearMethod)
+    assert isinstance(config.get_quant_method(layer, "tower.other"), _method.PackedMethod)
 
 
 def test_wrong_checkpoints_are_refused(on_rank):

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from peft import LoraConfig, get_peft_model
 from safetensors.torch import load_file, save_file
 from transformers import AutoConfig, AutoModelForCausalLM
 
@@ -90,3 +91,14 @@ def logits(model, tokens=TOKENS):
 def distance(found, expected):
     assert found.shape == expected.shape
     return float((found - expected).norm() / expected.norm())
+
+
+def saved_adapter(folder, target, **options):
+    """A random adapter, made on the dense model. Returns its logits there."""
+    torch.manual_seed(0)
+    model = get_peft_model(load(folder), LoraConfig(r=4, **options))
+    for parameter in model.parameters():
+        if parameter.requires_grad:
+            parameter.data += 0.05 * torch.randn_like(parameter)
+    model.save_pretrained(target, save_embedding_layers=False)
+    return logits(model)

@@ -54,7 +54,7 @@ class WaterSICQuantizer(HfQuantizer):
         self._has_converted_layers = bool(checkpoint.converted)
         self._expected = {name: (parameter.shape, parameter.dtype) for name, parameter in model.named_parameters()}
 
-    def update_weight_conversions(self, weight_conversions: list[Any]) -> list[Any]:
+    def update_weight_conversions(self, weight_conversions: list[Any], *_: object) -> list[Any]:
         return _dense.expanding_first(weight_conversions) if self._has_converted_layers else weight_conversions
 
     def _process_model_after_weight_loading(self, model: Any, **_: object) -> Any:

@@ -48,9 +48,10 @@ def pack_modules(model: Any, checkpoint: Checkpoint) -> None:
         # transformers would leave a missing bias uninitialised, because the module is not an `nn.Linear`.
         if getattr(module, "bias", None) is not None and not _has_bias(model, name, checkpoint):
             raise ValueError(f"the model needs `{stored or name}.bias`, and the checkpoint has none")
-        if stored not in (None, source):
-            raise _cannot_be_tied(stored)
+        if stored != source and _find(model, f"{name}.weight", checkpoint.tensor_names):
+            raise _cannot_be_tied(source)
         packed[name] = _replacement(source, module, checkpoint.layers[source])
+        # For config.json, should the module be made dense.
         packed[name]._stored_name = checkpoint.stored_names.get(stored or name, name)
         model.set_submodule(name, packed[name])
 
@@ -110,7 +111,7 @@ def _forget_ties(model: Any, keys: set[str]) -> None:
         part.all_tied_weights_keys, part._tied_weights_keys = ties, dict(ties)
 
 
-def _cannot_be_tied(name: str | None) -> ValueError:
+def _cannot_be_tied(name: str) -> ValueError:
     return ValueError(f"`{name}` is packed, so it cannot be tied: set `tie_word_embeddings` to false")
 
 
@@ -122,7 +123,8 @@ def _ensure_dense(
         raise _cannot_be_tied(stored)
     if _find(model, name, checkpoint.packed_embeddings):
         raise ValueError(f"the checkpoint has no packed layer `{name}`, but `packed_embeddings` lists it")
-    if not isinstance(module, torch.nn.Linear | pytorch_utils.Conv1D):
+    is_absent = not _find(model, f"{name}.weight", checkpoint.tensor_names)
+    if not (isinstance(module, torch.nn.Linear) or (isinstance(module, pytorch_utils.Conv1D) and is_absent)):
         return
     # A head for another task, such as classification, is no part of the checkpoint.
     is_new_head = model.base_model is not model and name.split(".")[0] not in ("lm_head", model.base_model_prefix)

@@ -42,7 +42,7 @@ def output_shards(layer: Any, name: str, sizes: list[int]) -> list[Shard]:
         totals = getattr(layer, "output_sizes", [layer.output_size])
     shards = [Shard(total, share(layer, total, size)) for total, size in zip(totals, sizes, strict=True)]
     # A merged layer lists its padding as one more projection, which no checkpoint has.
-    if isinstance(layer, linear.MergedColumnParallelLinear) and getattr(layer, "padding_size", 0):
+    if isinstance(layer, linear.MergedColumnParallelLinear) and getattr(layer, "padding_size", None):
         *shards, last, padding = shards
         shards.append(Shard(last.out_features, last.rows, len(padding.rows)))
     return shards

@@ -1,7 +1,7 @@
 """What the packed modules share: where their weights are, and how those move, copy and load."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, TypeAlias
 
 import torch
 
@@ -12,7 +12,7 @@ from ._kernels import Image
 from ._stored import Stored, from_record, on_disk, to_record
 from ._view import DenseView, refuse_change
 
-Device = torch.device | str | int | None
+Device: TypeAlias = torch.device | str | int | None
 
 
 def _marker(device: Device) -> torch.Tensor:
@@ -166,7 +166,7 @@ class PackedModule(torch.nn.Module):
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
         # A module that has not left the meta device has no entry, so that loaders do not try to fill one.
         if self._kind != "meta" and not self._is_tied:
-            for key, layer in zip(self._stored.keys(), self.layers, strict=True):
+            for key, layer in zip(self._stored.names(), self.layers, strict=True):
                 destination[prefix + key] = to_record(layer)
         super()._save_to_state_dict(destination, prefix, keep_vars)
 
@@ -180,7 +180,7 @@ class PackedModule(torch.nn.Module):
         unexpected_keys: list[str],
         error_msgs: list[str],
     ) -> None:
-        keys = [prefix + key for key in self._stored.keys()]  # noqa: SIM118
+        keys = [prefix + key for key in self._stored.names()]
         others = {name: tensor for name, tensor in state_dict.items() if name not in keys}
         super()._load_from_state_dict(others, prefix, local_metadata, strict, missing_keys, unexpected_keys, error_msgs)
         if absent := [key for key in keys if key not in state_dict]:

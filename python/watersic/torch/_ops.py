@@ -8,11 +8,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from . import _kernels
 from ._kernels import Image
-
-Tensor = torch.Tensor
 
 
 def _linear(x: Tensor, weight: Tensor, bias: Tensor | None, out_features: int, layout: Sequence[int] = ()) -> Tensor:

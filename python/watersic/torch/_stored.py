@@ -23,7 +23,7 @@ class Stored:
     def __reduce__(self) -> tuple[Any, ...]:
         return Stored, (self.layers,)
 
-    def keys(self) -> list[str]:
+    def names(self) -> list[str]:
         """The layers' names in a state dict."""
         return ["weight"] if len(self.layers) == 1 else [f"{index}.weight" for index in range(len(self.layers))]
 

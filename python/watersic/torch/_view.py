@@ -50,6 +50,14 @@ class DenseView(torch.Tensor):
     def data(self, _: torch.Tensor) -> None:
         refuse_change()
 
+    @property
+    def requires_grad(self) -> bool:
+        return False
+
+    @requires_grad.setter
+    def requires_grad(self, requires_grad: bool) -> None:
+        self.requires_grad_(requires_grad)
+
     def requires_grad_(self, requires_grad: bool = True) -> Self:
         return refuse_change() if requires_grad else self
 
