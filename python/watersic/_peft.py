@@ -1,6 +1,6 @@
 """Lets PEFT put LoRA adapters on packed modules. Importing this registers them.
 
-PEFT has no registry for a kind of layer, and an adapter's saved config cannot name one. So three of its functions are
+PEFT has no registry for a kind of layer, and an adapter's saved config cannot name one. So four of its functions are
 wrapped, and behave as before on any other module.
 """
 
@@ -8,6 +8,7 @@ import functools
 from typing import Any
 
 import torch
+from peft import PeftModel
 from peft.tuners import lora, tuners_utils
 from peft.utils import ModulesToSaveWrapper
 
@@ -15,19 +16,35 @@ from .torch import Embedding, Linear
 from .torch._module import PackedModule
 
 
-class LoraEmbedding(lora.Embedding):
-    def _get_in_out_features(self, module: Embedding) -> tuple[int, int]:
-        return module.num_embeddings, module.embedding_dim
+class _OnPackedBase:
+    """What LoRA's layers do differently on a packed module."""
+
+    base_layer: Any
+
+    def _get_in_out_features(self, module: PackedModule) -> tuple[int, int]:
+        n, k = module._shape
+        return (n, k) if isinstance(module, Embedding) else (k, n)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        # An adapter of a dense model's embedding or head comes with those dense weights.
+        weights = state_dict.get(f"{prefix}base_layer.weight")
+        if weights is not None and weights.is_floating_point() and isinstance(self.base_layer, PackedModule):
+            self.base_layer = self.base_layer.dequantize().requires_grad_(False)
+        torch.nn.Module._load_from_state_dict(self, state_dict, prefix, *args)
 
 
-class LoraLinear(lora.Linear):
-    def _get_in_out_features(self, module: Linear) -> tuple[int, int]:
-        return module.in_features, module.out_features
+class LoraEmbedding(_OnPackedBase, lora.Embedding):
+    pass
+
+
+class LoraLinear(_OnPackedBase, lora.Linear):
+    pass
 
 
 _dispatch = lora.model.dispatch_default
 _include_linear_layers = tuners_utils._maybe_include_all_linear_layers
 _wrap_to_save = ModulesToSaveWrapper.__init__
+_set_up_prompts = PeftModel._setup_prompt_encoder
 
 
 @functools.wraps(_dispatch)
@@ -68,6 +85,21 @@ def _dense(module: torch.nn.Module) -> torch.nn.Module:
     return module
 
 
+@functools.wraps(_set_up_prompts)
+def _set_up_prompts_on_packed(model: Any, *args: Any, **kwargs: Any) -> None:
+    """Prompt tuning finds the embedding by a parameter with a row for each token, so a packed one is lent that."""
+    embeddings = [module for module in model.base_model.modules() if isinstance(module, Embedding)]
+    for embedding in embeddings:
+        rows = torch.empty(embedding.num_embeddings, 0, dtype=embedding._dtype, device=embedding.packed.device)
+        embedding._parameters["weight"] = torch.nn.Parameter(rows, requires_grad=False)
+    try:
+        _set_up_prompts(model, *args, **kwargs)
+    finally:
+        for embedding in embeddings:
+            del embedding._parameters["weight"]
+
+
 lora.model.dispatch_default = _dispatch_packed
 tuners_utils._maybe_include_all_linear_layers = _include_packed_layers
 ModulesToSaveWrapper.__init__ = _wrap_dense_to_save
+PeftModel._setup_prompt_encoder = _set_up_prompts_on_packed

@@ -3,7 +3,7 @@
 import pytest
 import tiny
 import torch
-from peft import LoraConfig, PeftModel, get_peft_model, prepare_model_for_kbit_training
+from peft import LoraConfig, PeftModel, PromptTuningConfig, get_peft_model, prepare_model_for_kbit_training
 from samples import TEXT
 from tiny import TOKENS, distance, load, logits, saved_adapter
 from transformers import AutoConfig, AutoTokenizer, Trainer, TrainingArguments
@@ -32,6 +32,22 @@ def test_an_adapter_from_the_dense_model_loads(tiny_tied, adapter, tmp_path):
     expected = saved_adapter(tiny_tied.dense, tmp_path, **ADAPTERS[adapter])
     assert distance(logits(load(tiny_tied.packed)), expected) > 20 * CLOSE
     assert distance(logits(PeftModel.from_pretrained(load(tiny_tied.packed), tmp_path)), expected) < CLOSE
+
+
+def test_an_adapter_that_brings_its_own_dense_embedding(tiny_tied, tmp_path):
+    source = get_peft_model(load(tiny_tied.dense), LoraConfig(target_modules=["embed_tokens"], init_lora_weights=False))
+    source.save_pretrained(tmp_path, save_embedding_layers=True)
+    assert distance(logits(PeftModel.from_pretrained(load(tiny_tied.packed), tmp_path)), logits(source)) < CLOSE
+
+
+def test_prompt_tuning_finds_a_packed_embedding(tiny_tied):
+    found = []
+    for folder in (tiny_tied.packed, tiny_tied.dense):
+        config = PromptTuningConfig(task_type="CAUSAL_LM", num_virtual_tokens=3, prompt_tuning_init="SAMPLE_VOCAB")
+        base = load(folder)
+        torch.manual_seed(0)
+        found.append(logits(get_peft_model(base, config)))
+    assert distance(*found) < CLOSE
 
 
 def test_transformers_own_adapter_loading(tiny_tied, tmp_path):

@@ -123,7 +123,9 @@ def test_weight_reads_as_the_dense_matrix(module):
         with mode():
             assert_works(module, x, lambda x: torch.nn.functional.linear(x, module.weight, module.bias))
             torch.testing.assert_close(module.weight.T[3].clone(), dense[:, 3])
-    torch.testing.assert_close(module.dequantize().weight, dense)
+    for same in (module.dequantize().weight, copy.deepcopy(module.weight), torch.tensor(module.weight.tolist())):
+        torch.testing.assert_close(same, dense)
+    assert relative_error(module.weight.detach().numpy(), dense) < 1e-6 and "tensor([[" in repr(module.weight)
     compiled = torch.compile(lambda x: module(x.to(module.weight.dtype)), backend="aot_eager", fullgraph=True)
     module.bfloat16()
     assert module.weight.dtype == compiled(x).dtype == torch.bfloat16

@@ -65,6 +65,7 @@ def test_layers_on_disk_hold_no_memory(twins, on_disk, tmp_path):
     places = {part: "disk" if part in on_disk else "cpu" for part in parts}
     model, whole = load(twins.packed, device_map=places, offload_folder=tmp_path / "offload"), load(twins.packed)
     assert torch.equal(logits(model), logits(whole))
+    assert model.device.type == "cpu" or "model.embed_tokens" in on_disk
     for name, module in packed_modules(model).items():
         assert (module.packed.nbytes == 1) == name.startswith(tuple(on_disk))
     model.save_pretrained(tmp_path / "saved")

@@ -16,7 +16,7 @@ from transformers.utils.quantization_config import QuantizationConfigMixin
 
 from .. import _config
 from ..torch._module import PackedModule
-from . import _dense, _replace
+from . import _dense, _patches, _replace
 from ._checkpoint import Checkpoint
 
 
@@ -48,7 +48,7 @@ class WaterSICQuantizer(HfQuantizer):
 
         checkpoint = Checkpoint(checkpoint_files, _config.parse(vars(self.quantization_config)), model)
         _replace.pack_modules(model, checkpoint)
-        _dense.allow_resizing()
+        _patches.install()
         taken = {f"^{re.escape(name)}\\.weight$" for name in checkpoint.layers}
         model._keys_to_ignore_on_load_unexpected = {*(model._keys_to_ignore_on_load_unexpected or ()), *taken}
         self._has_converted_layers = bool(checkpoint.converted)

@@ -1,6 +1,5 @@
 """Makes packed layers dense again, where transformers must change their weights."""
 
-import functools
 import warnings
 from collections.abc import Iterable
 from typing import Any, Self
@@ -56,27 +55,6 @@ def _record_dense(section: Any, module: PackedModule) -> None:
         for key in ("packed_embeddings", "embedding_bits"):
             vars(section).pop(key, None)
         section.format_version = _config.PLAIN_VERSION
-
-
-@functools.cache
-def allow_resizing() -> None:
-    """Has `resize_token_embeddings` first expand a packed embedding or head. transformers has no hook for that."""
-    from transformers import PreTrainedModel
-
-    resize = PreTrainedModel._resize_token_embeddings
-
-    @functools.wraps(resize)
-    def expand_and_resize(
-        model: Any, new_num_tokens: int | None, pad_to_multiple_of: int | None = None, *args: Any, **kwargs: Any
-    ) -> Any:
-        if getattr(model, "quantization_method", None) == _config.METHOD:
-            ends = [model.get_input_embeddings(), model.get_output_embeddings()]
-            size, multiple = ends[0].weight.shape[0], pad_to_multiple_of or 1
-            if -(-(new_num_tokens or size) // multiple) * multiple != size:
-                expand_modules(model, ends)
-        return resize(model, new_num_tokens, pad_to_multiple_of, *args, **kwargs)
-
-    PreTrainedModel._resize_token_embeddings = expand_and_resize
 
 
 def expanding_first(conversions: list[Any]) -> list[Any]:

@@ -61,6 +61,19 @@ class DenseView(torch.Tensor):
     def requires_grad_(self, requires_grad: bool = True) -> Self:
         return refuse_change() if requires_grad else self
 
+    # torch reads the values of a plain tensor for these, past the dispatcher.
+    def __repr__(self) -> str:
+        return f"DenseView({self._expand()!r})"
+
+    def numpy(self, *, force: bool = False) -> Any:
+        return self._expand().numpy(force=force)
+
+    def tolist(self) -> Any:
+        return self._expand().tolist()
+
+    def __deepcopy__(self, memo: object) -> torch.Tensor:
+        return self._expand()
+
     @classmethod
     def __torch_dispatch__(
         cls, function: Any, types: object, args: Sequence[Any] = (), kwargs: dict[str, Any] | None = None
