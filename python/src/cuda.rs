@@ -1,44 +1,86 @@
 //! The CUDA kernels, on raw addresses and the caller's stream.
 
 use pyo3::prelude::*;
-use watersic::cuda::{self, DevicePointer, RawCall};
+use watersic::cuda::{self, CudaLayer, DevicePointer, Layout, RawCall};
 
-use crate::call::Call;
-use crate::layer::PackedLayer;
+use crate::call::{Call, Image, float_type};
+use crate::gpu::Gpu;
+use crate::layer::{PackedLayer, read_all};
 use crate::work::{exception, run};
 
+/// Repacks layers into the host memory whose address `allocate` returns for a number of bytes. It needs no GPU.
+///
+/// Returns the layout, and whether the dense weights keep their precision in f16.
+#[pyfunction]
+pub fn cuda_repack(
+    py: Python<'_>,
+    layers: Vec<Py<PackedLayer>>,
+    allocate: &Bound<'_, PyAny>,
+) -> PyResult<(Vec<u32>, bool)> {
+    let (fit_f16, repacked) = run(py, || {
+        read_all(&layers, |layers| Ok((layers.iter().all(|layer| layer.fits_f16()), cuda::repack(layers)?)))
+    })?;
+    let (layout, image) = repacked;
+    let address: usize = allocate.call1((image.len(),))?.extract()?;
+    // SAFETY: the package has just allocated so many bytes there.
+    unsafe { std::ptr::copy_nonoverlapping(image.as_ptr(), address as *mut u8, image.len()) };
+    Ok((layout.to_words(), fit_f16))
+}
+
+/// An image in torch's memory on one GPU, for the calls on one stream.
+///
+/// The package vouches for all addresses. They come from torch's allocator on this GPU, which reuses memory only in
+/// the order of the stream.
 #[pyclass(frozen, module = "watersic._native")]
-pub struct CudaLayer(cuda::CudaLayer);
+pub struct CudaView {
+    layer: CudaLayer,
+    gpu: &'static Gpu,
+    stream: usize,
+}
 
 #[pymethods]
-impl CudaLayer {
-    /// Uploads to the GPU's primary context, which is the one that torch uses, and makes it current.
+impl CudaView {
+    /// Makes the GPU's primary context current, which is the one that torch uses.
     #[new]
-    fn new(py: Python<'_>, layer: &PackedLayer, ordinal: usize) -> PyResult<Self> {
-        run(py, || layer.read(|layer| cuda::CudaLayer::new(layer, &cuda::context(ordinal)?))).map(Self)
-    }
-
-    #[getter]
-    fn resident_bytes(&self) -> usize {
-        self.0.resident_bytes()
+    fn new(py: Python<'_>, image: Image, layout: Vec<u32>, ordinal: usize, stream: usize) -> PyResult<Self> {
+        let layout = Layout::from_words(&layout).map_err(exception)?;
+        image.ensure_shape((layout.out_features(), layout.in_features()))?;
+        let gpu = Gpu::enter(ordinal)?;
+        // SAFETY: a `Gpu` keeps its context for ever, and the package vouches for the memory.
+        let layer = run(py, || unsafe { CudaLayer::borrowing(&layout, image.0 as u64, image.1) })?;
+        Ok(Self { layer, gpu, stream })
     }
 
     fn workspace_bytes(&self, tokens: usize) -> PyResult<usize> {
-        self.0.workspace_bytes(tokens).map_err(exception)
+        self.layer.workspace_bytes(tokens).map_err(exception)
     }
 
+    /// `overlap` must be false if the kernel before this one may have written the image.
     fn matmul(
         &self,
         py: Python<'_>,
         call: Call,
         workspace: u64,
         workspace_bytes: usize,
-        stream: usize,
+        overlap: bool,
     ) -> PyResult<()> {
         let [x, y] = [call.x, call.y].map(|address| DevicePointer::new(address as u64, call.float_type));
-        let raw = RawCall::new(call.batch(), x, y, workspace, workspace_bytes).bias(call.bias as u64);
-        // SAFETY: the package vouches for the addresses, as `Call` says. They come from torch's allocator on the
-        // layer's GPU, which reuses memory only in the order of the stream.
-        run(py, || unsafe { self.0.matmul_raw(stream as *mut _, &raw) })
+        let raw = RawCall::new(call.batch(), x, y, workspace, workspace_bytes).bias(call.bias as u64).overlap(overlap);
+        let raw = raw.counters(self.gpu.counters(self.stream, call.tokens)?.unwrap_or(0));
+        // SAFETY: the counters serve nothing that can run at the same time, and the package vouches for the rest.
+        run(py, || unsafe { self.layer.matmul_raw(self.stream as *mut _, &raw) })
+    }
+
+    /// Writes a row to `y` for each of `count` ids of type i64.
+    fn lookup(&self, py: Python<'_>, ids: u64, count: usize, type_name: &str, y: u64) -> PyResult<()> {
+        let y = DevicePointer::new(y, float_type(type_name)?);
+        // SAFETY: the package vouches for the addresses.
+        run(py, || unsafe { self.layer.lookup_raw(self.stream as *mut _, ids, count, y) })
+    }
+
+    fn dequantize(&self, py: Python<'_>, type_name: &str, dense: u64) -> PyResult<()> {
+        let dense = DevicePointer::new(dense, float_type(type_name)?);
+        // SAFETY: the package vouches for the address.
+        run(py, || unsafe { self.layer.dequantize_raw(self.stream as *mut _, dense) })
     }
 }

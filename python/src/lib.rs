@@ -11,6 +11,8 @@ mod cpu;
 mod cuda;
 mod encode;
 mod file;
+#[cfg(feature = "cuda")]
+mod gpu;
 mod layer;
 mod pages;
 mod threads;
@@ -22,7 +24,7 @@ mod _native {
     use crate::cpu::{CpuLayer, cpu_dequantize, cpu_lookup, cpu_matmul, cpu_repack};
     #[cfg(feature = "cuda")]
     #[pymodule_export]
-    use crate::cuda::CudaLayer;
+    use crate::cuda::{CudaView, cuda_repack};
     #[pymodule_export]
     use crate::encode::{Covariance, encode};
     #[pymodule_export]

@@ -18,6 +18,11 @@ class Driver:
             self.library = ctypes.CDLL("libcuda.so")
         except OSError:
             pytest.skip("there is no CUDA driver: put the stand-in on LD_LIBRARY_PATH")
+        # As torch does.
+        context = c_void_p()
+        self.call("cuInit", 0)
+        self.call("cuDevicePrimaryCtxRetain", byref(context), 0)
+        self.call("cuCtxSetCurrent", context)
 
     def call(self, name, *arguments):
         assert getattr(self.library, name)(*arguments) == 0, name
@@ -43,12 +48,21 @@ class Driver:
         self.call("cuMemcpyDtoH_v2", c_void_p(array.ctypes.data), c_void_p(address), c_size_t(array.nbytes))
         return array
 
-    def take_launches(self):
-        """The launches that the stand-in has seen on this thread since it was last asked."""
+    def capture(self, stream, enqueue):
+        """Records what `enqueue` puts on `stream`, and returns a function that replays it on a given stream."""
+        graph, executable = c_void_p(), c_void_p()
+        self.call("cuStreamBeginCapture_v2", c_void_p(stream), 0)
+        enqueue()
+        self.call("cuStreamEndCapture", c_void_p(stream), byref(graph))
+        self.call("cuGraphInstantiateWithFlags", byref(executable), graph, c_size_t(0))
+        return lambda stream: self.call("cuGraphLaunch", executable, c_void_p(stream))
+
+    def take_report(self):
+        """What the stand-in has seen on this thread since it was last asked."""
         if not hasattr(self.library, "gpuSimTakeReport"):
             pytest.skip("the driver is not the stand-in")
         take = self.library.gpuSimTakeReport
         take.restype, take.argtypes = c_size_t, [c_void_p, c_size_t]
         text = ctypes.create_string_buffer(take(None, 0))
         take(text, len(text))
-        return json.loads(text.raw)["launches"]
+        return json.loads(text.raw)

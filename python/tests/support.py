@@ -17,12 +17,12 @@ def sealed(body):
     return bytes(body) + struct.pack("<I", zlib.crc32(body))
 
 
-def random_layer(seed, n, k, codebook="trellis"):
+def random_layer(seed, n, k, codebook="trellis", scale=1.0):
     """Random widths, alphas and codes, written as docs/format.md says. Any shape is quick, unlike with the encoder."""
     rng = np.random.default_rng(seed)
     widths = rng.integers(1, 7, k)
     columns = widths << 11 | 32 * widths + rng.integers(0, 32, k)
-    header = b"WSIC" + struct.pack("<HBBIIIf", 1, codebook == "trellis", 0, n, k, k, k**-0.5)
+    header = b"WSIC" + struct.pack("<HBBIIIf", 1, codebook == "trellis", 0, n, k, k, scale * k**-0.5)
     row_scales = rng.integers(0, 8, n).astype(np.uint8)
     codes = rng.bytes(8 * int(widths.sum()) * -(-n // 64))
     return watersic.PackedLayer.from_bytes(

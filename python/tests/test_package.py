@@ -24,17 +24,19 @@ def test_the_version_is_the_crates():
 def test_the_stubs_are_shipped_and_match_the_native_module():
     assert (PACKAGE / "py.typed").exists()
     for node in ast.parse((PACKAGE / "_native.pyi").read_text()).body:
+        if getattr(node, "name", "").lower().startswith("cuda") and not _native.HAS_CUDA:
+            continue
         if isinstance(node, ast.FunctionDef):
             parameters = ", ".join(parameter.arg for parameter in node.args.args)
             assert getattr(_native, node.name).__text_signature__ == f"({parameters})"
-        elif isinstance(node, ast.ClassDef) and (_native.HAS_CUDA or node.name != "CudaLayer"):
+        elif isinstance(node, ast.ClassDef):
             declared = {member.name for member in node.body if isinstance(member, ast.FunctionDef)}
             present = set(vars(getattr(_native, node.name)))
             assert {name for name in present if not name.startswith("__")} <= declared <= present
 
 
 def test_importing_brings_in_no_stack():
-    code = "import sys, watersic; print({'torch', 'transformers', 'vllm'} & set(sys.modules))"
+    code = "import sys, watersic; print({'peft', 'torch', 'transformers', 'vllm'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 

@@ -4,6 +4,7 @@ use std::fmt;
 use std::ops::Range;
 
 use bytes::Bytes;
+use half::f16;
 
 use super::record::Header;
 use super::{Codebook, MAX_WIDTH, TILE, rotation};
@@ -92,6 +93,24 @@ impl PackedLayer {
             widths[column.channel as usize] += column.width;
         }
         widths
+    }
+
+    /// Whether the dense weights can be rounded to f16 with its full precision: none can overflow, and those of no
+    /// channel are typically subnormal. It is for the Python package, and not part of the stable API.
+    #[doc(hidden)]
+    pub fn fits_f16(&self) -> bool {
+        let mut peaks = vec![0.0; self.in_features()];
+        for column in self.columns().iter().filter(|column| column.width > 0) {
+            let level = self.codebook().max_level(column.width.into());
+            peaks[column.channel as usize] += column.alpha.value() * f64::from(level);
+        }
+        let largest_factor = self.output_factors().map(f64::abs).fold(0.0, f64::max);
+        let mean_square = self.output_factors().map(|factor| factor * factor).sum::<f64>() / self.out_features() as f64;
+
+        // A weight sums a tile of levels, which are typically above a quarter of their peak.
+        let (most, typical) = (largest_factor * TILE as f64, (mean_square * TILE as f64).sqrt() / 4.0);
+        let fits = |peak: f64| peak * most <= f16::MAX.to_f64() && peak * typical >= f16::MIN_POSITIVE.to_f64();
+        peaks.into_iter().filter(|&peak| peak > 0.0).all(fits)
     }
 
     pub(crate) fn columns(&self) -> &[Column] {

@@ -1,6 +1,6 @@
-"""The CUDA branch of the torch operator, on the stand-in driver.
+"""The CUDA branch of the torch operators, on the stand-in driver.
 
-torch cannot use that driver, so a small class stands in for its CUDA tensors and allocator.
+torch cannot use that driver, so a small class stands in for its CUDA tensors, its allocator and its own products.
 """
 
 import contextlib
@@ -8,22 +8,50 @@ import math
 from types import SimpleNamespace
 
 import numpy as np
+import pytest
 import torch
 from driver import Driver
-from support import normal, random_layer, relative_error
+from support import random_layer, relative_error
 
-from watersic._kernel import Part, multiply
+from watersic.torch import _cuda, _kernels, _ops
+
+GPU, K = torch.device("cuda", 0), 80
+TOLERANCES = {torch.float32: 1e-3, torch.float16: 1e-3, torch.bfloat16: 4e-3}
 
 
 class DeviceTensor:
-    device = torch.device("cuda", 0)
+    device, is_cuda, is_cpu = GPU, True, False
 
-    def __init__(self, driver, address, shape, dtype):
-        self.driver, self.address, self.shape, self.dtype = driver, address, shape, dtype
+    def __init__(self, driver, shape, dtype, address=None):
+        self.driver, self.shape, self.dtype, self.nbytes = driver, shape, dtype, math.prod(shape) * dtype.itemsize
+        self.address = address or driver.allocate(self.nbytes)
+
+    @classmethod
+    def of(cls, driver, tensor):
+        return cls(driver, tensor.shape, tensor.dtype, driver.upload(tensor.view(torch.uint8).numpy()))
+
+    @classmethod
+    def __torch_function__(cls, function, types, args, kwargs=None):
+        return cls.of(args[0].driver, function(*(None if one is None else one.cpu() for one in args)))
+
+    def __matmul__(self, other):
+        return torch.matmul(self, other)
+
+    def cpu(self):
+        data = torch.from_numpy(self.driver.download(self.address, self.nbytes, np.uint8))
+        return data.view(self.dtype).view(self.shape)
+
+    def to(self, dtype):
+        return self if dtype == self.dtype else self.of(self.driver, self.cpu().to(dtype))
+
+    def float(self):
+        return self.to(torch.float32)
+
+    def long(self):
+        return self.to(torch.int64)
 
     def new_empty(self, shape, dtype=None):
-        dtype = dtype or self.dtype
-        return DeviceTensor(self.driver, self.driver.allocate(math.prod(shape) * dtype.itemsize), shape, dtype)
+        return DeviceTensor(self.driver, shape, dtype or self.dtype)
 
     def data_ptr(self):
         return self.address
@@ -34,27 +62,80 @@ class DeviceTensor:
     def element_size(self):
         return self.dtype.itemsize
 
+    def storage_offset(self):
+        return 0
+
+    def untyped_storage(self):
+        return SimpleNamespace(nbytes=lambda: self.nbytes)
+
     def is_contiguous(self):
         return True
 
     def contiguous(self):
         return self
 
-    def float(self):
-        assert self.dtype == torch.float32
-        return self
 
-
-def test_the_parts_of_a_fused_layer_run_on_torchs_current_stream(monkeypatch):
+@pytest.fixture
+def gpu(monkeypatch):
     driver = Driver()
-    monkeypatch.setattr(torch.cuda, "device", contextlib.nullcontext)
-    layers = [random_layer(seed, n, 80) for seed, n in enumerate([130, 33, 33])]
-    parts = [Part.packed(layer, DeviceTensor.device) for layer in layers]
     stream = driver.stream()
-    monkeypatch.setattr(torch.cuda, "current_stream", {DeviceTensor.device: SimpleNamespace(cuda_stream=stream)}.get)
-    x, bias = normal(0, 2, 3, 80).astype(np.float16), normal(1, 196)
-    inputs = [(x, torch.float16), (bias, torch.float32)]
-    y = multiply(parts, *(DeviceTensor(driver, driver.upload(array), array.shape, dtype) for array, dtype in inputs))
-    expected = x @ np.vstack([layer.dequantize() for layer in layers]).T + bias
-    assert relative_error(driver.download(y.address, y.shape, np.float16), expected) < 1e-3
-    assert [launch["stream"] for launch in driver.take_launches()] == [stream] * 6
+    monkeypatch.setattr(torch.cuda, "device", contextlib.nullcontext)
+    monkeypatch.setattr(torch.cuda, "current_stream", {GPU: SimpleNamespace(cuda_stream=stream)}.get)
+
+    def place(*layers):
+        data, layout = _kernels.repack(layers, GPU)
+        dense = torch.vstack([torch.from_numpy(layer.dequantize()) for layer in layers])
+        return _kernels.Image(DeviceTensor.of(driver, data), layout), dense
+
+    def kernels():
+        launches = driver.take_report()["launches"]
+        assert {launch["stream"] for launch in launches} == {stream}
+        return [launch["kernel"] for launch in launches]
+
+    driver.take_report()
+    torch.manual_seed(0)
+    return SimpleNamespace(place=place, kernels=kernels, put=lambda tensor: DeviceTensor.of(driver, tensor))
+
+
+def assert_multiplies(gpu, layers, x, bias=None):
+    image, dense = gpu.place(*layers)
+    y = _kernels.multiply(gpu.put(x), image, None if bias is None else gpu.put(bias), dense.shape)
+    expected = torch.nn.functional.linear(x.float(), dense, bias)
+    assert y.dtype == x.dtype and relative_error(y.cpu().float(), expected) < TOLERANCES[x.dtype]
+
+
+@pytest.mark.parametrize("dtype", TOLERANCES)
+def test_a_fused_layer_is_one_launch_on_torchs_current_stream(gpu, dtype):
+    layers = [random_layer(seed, n, K) for seed, n in enumerate([130, 33, 33])]
+    assert_multiplies(gpu, layers, torch.randn(2, 3, K).to(dtype), torch.randn(196))
+    assert len(gpu.kernels()) == 1
+
+
+@pytest.mark.parametrize(
+    ("dtype", "scale", "is_expanded"),
+    [(torch.float16, 1, True), (torch.bfloat16, 1e-6, True), (torch.float16, 1e-6, False), (torch.float32, 1, False)],
+)
+def test_a_long_prompt_takes_torchs_product_where_its_type_holds_the_weights(gpu, dtype, scale, is_expanded):
+    x = torch.randn(_cuda.DENSE_TOKENS, K) * min(1 / scale, 1e4)
+    assert_multiplies(gpu, [random_layer(0, 70, K, scale=scale)], x.to(dtype), torch.randn(70) * scale)
+    assert all("dequantize" in kernel for kernel in gpu.kernels()) == is_expanded
+
+
+def test_the_backward_pass_expands_on_the_gpu(gpu):
+    (image, dense), gradient = gpu.place(random_layer(0, 70, K), random_layer(1, 60, K)), torch.randn(3, 130)
+    found = _ops._linear_backward(gpu.put(gradient), image.data, K, image.layout)
+    assert relative_error(found.cpu(), gradient @ dense) < 1e-5
+    assert all("dequantize" in kernel for kernel in gpu.kernels())
+
+
+def test_rows_are_looked_up(gpu):
+    (image, dense), ids = gpu.place(random_layer(0, 130, K)), torch.tensor([[129, 0], [64, 64]], dtype=torch.int32)
+    found = _kernels.look_up(gpu.put(ids), image, dense.shape, torch.float32)
+    assert relative_error(found.cpu(), dense[ids]) < 1e-5
+    assert len(gpu.kernels()) == 1
+
+
+def test_a_cpus_image_is_refused(gpu):
+    data, layout = _kernels.repack([random_layer(0, 70, K)], torch.device("cpu"))
+    with pytest.raises(RuntimeError, match="repacked for a CPU"):
+        _kernels.multiply(gpu.put(torch.randn(K)), _kernels.Image(gpu.put(data), layout), None, (70, K))

@@ -4,6 +4,7 @@ An *image* is a tensor whose bytes are one or more layers, repacked for one kind
 itself. A GPU's cannot be read from the host without waiting, so it comes with a *layout*: a short list of numbers.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -38,9 +39,8 @@ def repack(layers: Sequence[_native.PackedLayer], device: torch.device) -> Image
     if device.type == "cpu":
         _native.cpu_repack(layers, allocate)
         return Image(made[0], ())
-    _cuda.ensure_usable(device)
-    layout = _native.cuda_repack(layers, allocate)
-    return Image(made[0], tuple(layout))
+    layout = _cuda.repack(layers, device, allocate)
+    return Image(made[0], layout)
 
 
 def multiply(x: torch.Tensor, image: Image, bias: torch.Tensor | None, shape: tuple[int, int]) -> torch.Tensor:
@@ -49,13 +49,21 @@ def multiply(x: torch.Tensor, image: Image, bias: torch.Tensor | None, shape: tu
     ensure_last_axis("x", x.shape, k)
     if bias is not None:
         ensure_bias(bias.shape, n)
-        bias = bias.float().contiguous()
+    tokens = math.prod(x.shape[:-1])
+    if data.is_cuda and _cuda.prefers_dense(tokens, x.dtype, image.layout, shape):
+        dense = expand(Image(data, image.layout), shape, x.dtype)
+        return torch.nn.functional.linear(x, dense, None if bias is None else bias.to(x.dtype)).contiguous()
+
+    bias = None if bias is None else bias.float().contiguous()
     y = x.new_empty((*x.shape[:-1], n))
     rows, stride = _rows(x, k)
     bias_address = 0 if bias is None else bias.data_ptr()
-    call = (type_name, rows.numel() // max(k, 1), rows.data_ptr(), stride, bias_address, y.data_ptr(), n)
+    call = (type_name, tokens, rows.data_ptr(), stride, bias_address, y.data_ptr(), n)
     if data.is_cuda:
-        _cuda.multiply(data, image.layout, shape, call)
+        with _cuda.view(data, image.layout, shape) as view:
+            # torch hands this memory out again only to later work on the same stream.
+            workspace = data.new_empty((view.workspace_bytes(tokens),), dtype=torch.uint8)
+            view.matmul(call, workspace.data_ptr(), workspace.nbytes, overlap=data is image.data)
     else:
         follow_torch()
         _native.cpu_matmul((data.data_ptr(), data.nbytes, shape), call)
@@ -71,7 +79,8 @@ def look_up(ids: torch.Tensor, image: Image, shape: tuple[int, int], dtype: torc
     y = ids.new_empty((*ids.shape, shape[1]), dtype=dtype)
     arguments = ids.data_ptr(), ids.numel(), type_name, y.data_ptr()
     if data.is_cuda:
-        _cuda.look_up(data, image.layout, shape, *arguments)
+        with _cuda.view(data, image.layout, shape) as view:
+            view.lookup(*arguments)
     else:
         follow_torch()
         _native.cpu_lookup((data.data_ptr(), data.nbytes, shape), *arguments)
@@ -83,7 +92,8 @@ def expand(image: Image, shape: tuple[int, int], dtype: torch.dtype) -> torch.Te
     type_name, data = _type_name("a dense layer", dtype), _bytes_of(image)
     dense = data.new_empty(shape, dtype=dtype)
     if data.is_cuda:
-        _cuda.expand(data, image.layout, shape, type_name, dense.data_ptr())
+        with _cuda.view(data, image.layout, shape) as view:
+            view.dequantize(type_name, dense.data_ptr())
     else:
         follow_torch()
         _native.cpu_dequantize((data.data_ptr(), data.nbytes, shape), type_name, dense.data_ptr())
