@@ -37,7 +37,7 @@ pub struct CpuLayer(watersic::cpu::CpuLayer);
 impl CpuLayer {
     #[new]
     fn new(py: Python<'_>, layers: Vec<Py<PackedLayer>>) -> PyResult<Self> {
-        run(py, || read_all(&layers, watersic::cpu::CpuLayer::grouped)).map(Self)
+        run(py, || read_all(&layers, watersic::cpu::CpuLayer::group)).map(Self)
     }
 
     #[getter]

@@ -51,8 +51,9 @@ impl CudaView {
         Ok(Self { layer, gpu, stream })
     }
 
+    /// What a call of exactly so many tokens needs. It is never zero, since an empty tensor has no address.
     fn workspace_bytes(&self, tokens: usize) -> PyResult<usize> {
-        self.layer.workspace_bytes(tokens).map_err(exception)
+        Ok(self.layer.plan(tokens.max(1)).map_err(exception)?.workspace_bytes().max(1))
     }
 
     /// `overlap` must be false if the kernel before this one may have written the image.

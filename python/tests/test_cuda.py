@@ -63,11 +63,13 @@ def test_streams_and_graphs_that_run_together_share_no_counters(driver):
 
     calls = [prepare(stream) for stream in (streams[0], streams[1], streams[0], streams[0])]
     calls[0]()
+    driver.take_report()
     graphs = [driver.capture(streams[0], call) for call in calls[2:]]
     for _ in range(2):
         for call, graph, stream in zip(calls, graphs, streams[2:], strict=False):
             call()
             graph(stream)
+    assert not any("Memset" in call["name"] for call in driver.take_report()["calls"])
     for y in outputs:
         assert relative_error(driver.download(y, (1, 64), "float32"), x @ layer.dequantize().T) < 1e-3
 
@@ -94,6 +96,6 @@ def test_wrong_arguments_are_named(driver):
             _native.CudaView(*arguments, 0)
     view, memory = _native.CudaView((address, size, shape), layout, 0, 0), driver.allocate(4096)
     with pytest.raises(ValueError, match="the workspace has 16 bytes"):
-        view.matmul(("float32", 1, memory, K, 0, memory + 2048, N), memory, 16, True)
+        view.matmul(("float32", 64, memory, K, 0, memory + 2048, N), memory, 16, True)
     with pytest.raises(TypeError, match="float64"):
         view.matmul(("float64", 1, memory, K, 0, memory + 2048, N), memory, 16, True)

@@ -62,11 +62,11 @@ pub struct CpuLayer {
 impl CpuLayer {
     /// Repacks `layer` for the fastest kernel that this CPU can run.
     pub fn new(layer: &PackedLayer) -> Result<Self> {
-        Self::grouped(&[layer])
+        Self::group(&[layer])
     }
 
     /// Repacks layers that share an input as one, whose outputs are theirs side by side.
-    pub fn grouped(layers: &[&PackedLayer]) -> Result<Self> {
+    pub fn group(layers: &[&PackedLayer]) -> Result<Self> {
         Self::filled(&Repacker::new(layers)?)
     }
 
@@ -121,8 +121,8 @@ impl CpuLayer {
         self.view().matmul_batch(batch, x, bias, y)
     }
 
-    /// Writes these rows of the weights to `y`, K values for each: the lookup of an embedding. Each row
-    /// costs the decoding of its tile of 64.
+    /// Writes these rows of the weights to `y`, K values for each: the lookup of an embedding. Each row costs the
+    /// decoding of its tile of 64.
     pub fn lookup<Y: Element>(&self, rows: &[u32], y: &mut [Y]) -> Result<()> {
         self.view().lookup(rows, y)
     }

@@ -271,7 +271,7 @@ fn a_copy_of_an_image_is_its_layers_side_by_side() {
         .chunks(300)
         .flat_map(|token| dense.chunks(300).zip(&bias).map(move |(row, &bias)| dot(token, row) + f64::from(bias)))
         .collect();
-    let owned = product(&CpuLayer::grouped(&group).unwrap(), &x, Some(&bias));
+    let owned = product(&CpuLayer::group(&group).unwrap(), &x, Some(&bias));
     assert_tokens_close(&owned, &expected, 203, TOLERANCE, "a group");
 
     for kernel in Kernel::available() {

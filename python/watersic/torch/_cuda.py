@@ -7,8 +7,8 @@ import torch
 
 from .. import _native
 
-# From so many tokens it is faster to expand the weights and leave the product to torch.
-DENSE_TOKENS = 512
+# From so many tokens it is faster to expand the weights and leave the product to torch: see docs/cuda.md.
+DENSE_TOKENS = 1024
 # The expansion is a temporary tensor, of at most so many weights.
 _MOST_DENSE_WEIGHTS = 1 << 28
 
