@@ -56,19 +56,24 @@ impl CudaView {
         Ok(self.layer.plan(tokens.max(1)).map_err(exception)?.workspace_bytes().max(1))
     }
 
-    /// `overlap` must be false if the kernel before this one may have written the image.
+    /// The address of counters for one call, or zero if there are none to be had.
+    fn counters(&self, tokens: usize) -> PyResult<u64> {
+        Ok(self.gpu.counters(self.stream, tokens)?.unwrap_or(0))
+    }
+
+    /// The workspace is an address and a size. `overlap` must be false if the kernel before may have written the image.
     fn matmul(
         &self,
         py: Python<'_>,
         call: Call,
-        workspace: u64,
-        workspace_bytes: usize,
+        workspace: (u64, usize),
+        counters: u64,
         overlap: bool,
     ) -> PyResult<()> {
         let [x, y] = [call.x, call.y].map(|address| DevicePointer::new(address as u64, call.float_type));
-        let raw = RawCall::new(call.batch(), x, y, workspace, workspace_bytes).bias(call.bias as u64).overlap(overlap);
-        let raw = raw.counters(self.gpu.counters(self.stream, call.tokens)?.unwrap_or(0));
-        // SAFETY: the counters serve nothing that can run at the same time, and the package vouches for the rest.
+        let raw = RawCall::new(call.batch(), x, y, workspace.0, workspace.1);
+        let raw = raw.bias(call.bias as u64).counters(counters).overlap(overlap);
+        // SAFETY: the package vouches for the addresses.
         run(py, || unsafe { self.layer.matmul_raw(self.stream as *mut _, &raw) })
     }
 

@@ -42,33 +42,39 @@ def test_a_strided_call_on_a_group_is_one_launch_on_the_callers_stream(driver, d
     y, size = driver.upload(np.zeros((TOKENS, N + 1), dtype)), view.workspace_bytes(TOKENS)
     call = (dtype, TOKENS, driver.upload(x), K + 3, driver.upload(bias), y, N + 1)
     driver.take_report()
-    view.matmul(call, driver.allocate(size), size, True)
+    view.matmul(call, (driver.allocate(size), size), 0, True)
     found = driver.download(y, (TOKENS, N + 1), dtype)
     assert relative_error(found[:, :N], x[:, :K] @ np.vstack([layer.dequantize() for layer in layers]).T + bias) < 1e-3
     assert not found[:, N].any()
     assert [launch["stream"] for launch in driver.take_report()["launches"]] == [stream]
 
 
-def test_streams_and_graphs_that_run_together_share_no_counters(driver):
-    """The layer is long enough for blocks to share its tiles. The stand-in refuses a race."""
-    layer, streams = random_layer(0, 64, 4096), [driver.stream() for _ in range(4)]
-    weights, x, outputs = upload(driver, [layer]), normal(1, 1, 4096), []
+def test_each_stream_and_each_captured_call_has_counters_of_its_own(driver):
+    # The layer is long enough for blocks to share its tiles.
+    layer, x, streams = random_layer(0, 64, 4096), normal(1, 1, 4096), [driver.stream() for _ in range(2)]
+    weights, outputs, counters = upload(driver, [layer]), [], []
 
     def prepare(stream):
         view = _native.CudaView(*weights, 0, stream)
         size, y = view.workspace_bytes(1), driver.allocate(4 * 64)
-        call, workspace = ("float32", 1, driver.upload(x), 4096, 0, y, 64), driver.allocate(size)
+        call, workspace = ("float32", 1, driver.upload(x), 4096, 0, y, 64), (driver.allocate(size), size)
         outputs.append(y)
-        return lambda: view.matmul(call, workspace, size, True)
 
-    calls = [prepare(stream) for stream in (streams[0], streams[1], streams[0], streams[0])]
-    calls[0]()
+        def enqueue():
+            counters.append(view.counters(1))
+            view.matmul(call, workspace, counters[-1], True)
+
+        return enqueue
+
+    eager, captured = [prepare(stream) for stream in (*streams, streams[0])], [prepare(streams[0]) for _ in streams]
+    eager[0]()
     driver.take_report()
-    graphs = [driver.capture(streams[0], call) for call in calls[2:]]
-    for _ in range(2):
-        for call, graph, stream in zip(calls, graphs, streams[2:], strict=False):
-            call()
-            graph(stream)
+    for enqueue in eager[1:]:
+        enqueue()
+    graphs = [driver.capture(streams[0], enqueue) for enqueue in captured]
+    for replay, stream in 2 * list(zip(graphs, streams, strict=True)):
+        replay(stream)
+    assert counters[0] == counters[2] and len(set(counters) - {0}) == 4
     assert not any("Memset" in call["name"] for call in driver.take_report()["calls"])
     for y in outputs:
         assert relative_error(driver.download(y, (1, 64), "float32"), x @ layer.dequantize().T) < 1e-3
@@ -96,6 +102,6 @@ def test_wrong_arguments_are_named(driver):
             _native.CudaView(*arguments, 0)
     view, memory = _native.CudaView((address, size, shape), layout, 0, 0), driver.allocate(4096)
     with pytest.raises(ValueError, match="the workspace has 16 bytes"):
-        view.matmul(("float32", 64, memory, K, 0, memory + 2048, N), memory, 16, True)
+        view.matmul(("float32", 64, memory, K, 0, memory + 2048, N), (memory, 16), 0, True)
     with pytest.raises(TypeError, match="float64"):
-        view.matmul(("float64", 1, memory, K, 0, memory + 2048, N), memory, 16, True)
+        view.matmul(("float64", 1, memory, K, 0, memory + 2048, N), (memory, 16), 0, True)

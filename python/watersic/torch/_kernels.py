@@ -63,7 +63,8 @@ def multiply(x: torch.Tensor, image: Image, bias: torch.Tensor | None, shape: tu
         with _cuda.view(data, image.layout, shape) as view:
             # torch hands this memory out again only to later work on the same stream.
             workspace = data.new_empty((view.workspace_bytes(tokens),), dtype=torch.uint8)
-            view.matmul(call, workspace.data_ptr(), workspace.nbytes, overlap=data is image.data)
+            scratch = workspace.data_ptr(), workspace.nbytes
+            view.matmul(call, scratch, view.counters(tokens), overlap=data is image.data)
     else:
         follow_torch()
         _native.cpu_matmul((data.data_ptr(), data.nbytes, shape), call)
