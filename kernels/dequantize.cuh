@@ -71,7 +71,8 @@ __device__ __forceinline__ void expand(const WsLayer &layer, u32 tile, u32 strip
 #pragma unroll
     for (u32 quad = 0; quad < WS_TILE / 4; ++quad) {
         const float4 four = strip[threadIdx.x][quad % 2 * 8 + quad / 2];
-        values[4 * quad] = four.x, values[4 * quad + 1] = four.y, values[4 * quad + 2] = four.z, values[4 * quad + 3] = four.w;
+        values[4 * quad] = four.x, values[4 * quad + 1] = four.y;
+        values[4 * quad + 2] = four.z, values[4 * quad + 3] = four.w;
     }
     hadamard(values);
 }
@@ -81,7 +82,9 @@ template <typename Codebook>
 __device__ __forceinline__ void dequantize(const WsExpand &call) {
     __shared__ float factors[WS_TILE];
     const WsLayer &layer = call.layer;
-    if (threadIdx.x < WS_TILE) factors[threadIdx.x] = global<const float>(layer.factors)[blockIdx.x * WS_TILE + threadIdx.x];
+    if (threadIdx.x < WS_TILE) {
+        factors[threadIdx.x] = global<const float>(layer.factors)[blockIdx.x * WS_TILE + threadIdx.x];
+    }
     float values[WS_TILE];
     expand<Codebook>(layer, blockIdx.x, blockIdx.y, values);
 

@@ -132,7 +132,9 @@ private:
         add_slices(first, [&](u32 index, P &patch) {
             if (token_of(index) >= job.tokens) return;
 #pragma unroll
-            for (u32 quad = 0; quad < P::kQuads; ++quad) __stcg(room + index * kPatchQuads + quad * kWarp, patch.quad(quad));
+            for (u32 quad = 0; quad < P::kQuads; ++quad) {
+                __stcg(room + index * kPatchQuads + quad * kWarp, patch.quad(quad));
+            }
         });
     }
 
@@ -156,7 +158,9 @@ private:
                 add_blocks<kFew>(rooms, 0, blocks, patch);
             } else {
 #pragma unroll 1
-                for (u32 first = 0; first < meeting.blocks; first += kMany) add_blocks<kMany>(rooms, first, blocks, patch);
+                for (u32 first = 0; first < meeting.blocks; first += kMany) {
+                    add_blocks<kMany>(rooms, first, blocks, patch);
+                }
             }
             outputs.store(patch, token_of(index), job.tokens);
         }

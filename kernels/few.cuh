@@ -57,7 +57,9 @@ __device__ __forceinline__ void take_step(Ring<V> &ring, const char *tokens, u32
         constexpr u32 kWidth = decltype(width)::value;
         Words<kWidth> words[V::kTiles];
 #pragma unroll
-        for (u32 tile = 0; tile < V::kTiles; ++tile) load_step(ring.next_codes() + tile * WS_SLOT_BYTES, lane, words[tile]);
+        for (u32 tile = 0; tile < V::kTiles; ++tile) {
+            load_step(ring.next_codes() + tile * WS_SLOT_BYTES, lane, words[tile]);
+        }
         Tokens<V> x[2];
 #pragma unroll
         for (u32 eight = 0; eight < V::kTokens / 8; ++eight) {

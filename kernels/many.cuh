@@ -41,7 +41,8 @@ public:
     }
 
     __device__ __forceinline__ void load(u32 turn, u32 group, Tokens<V> &x) const {
-        const uint2 *fragments = reinterpret_cast<const uint2 *>(mine + turn % WS_ACTIVATION_SLOTS * kStepBytes + group * kStepBytes / 2);
+        const uint2 *fragments =
+            reinterpret_cast<const uint2 *>(mine + turn % WS_ACTIVATION_SLOTS * kStepBytes + group * kStepBytes / 2);
 #pragma unroll
         for (u32 eight = 0; eight < V::kTokens / 8; ++eight) x[eight] = fragments[eight * kWarp];
     }

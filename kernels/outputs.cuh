@@ -45,7 +45,9 @@ public:
             for (u32 row = 0; row < kRows; ++row) rows[second][row] = patch.at(row, second);
             hadamard_across<P::kRowLanes>(lane, rows[second]);
 #pragma unroll
-            for (u32 row = 0; row < kRows; ++row) rows[second][row] = fmaf(rows[second][row], factors.values[row], biases[row]);
+            for (u32 row = 0; row < kRows; ++row) {
+                rows[second][row] = fmaf(rows[second][row], factors.values[row], biases[row]);
+            }
         }
 
 #pragma unroll

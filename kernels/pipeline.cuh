@@ -71,7 +71,9 @@ public:
     // The step that `advance` moves on to.
     __device__ __forceinline__ u32 next_width() const { return widths >> (32 - 4 * kStepsAhead) & 15; }
 
-    __device__ __forceinline__ const char *next_codes() const { return slots + (current + V::kSlotBytes) % V::kRingBytes; }
+    __device__ __forceinline__ const char *next_codes() const {
+        return slots + (current + V::kSlotBytes) % V::kRingBytes;
+    }
 
 private:
     // The next WsStep of this warp, or an empty one after its last.

@@ -1,4 +1,4 @@
-// Who does what: a block's jobs in the call, and a thread's place in its block. src/cuda/plan.rs lays the schedule.
+// Who does what: a block's jobs in the call, and a thread's place in its block. src/cuda/schedule.rs lays it out.
 //
 // A block's share of the schedule is one job for each item that it meets. A job is a run of steps of one set of
 // tiles. The warps form slices, which each cover the set and take the steps in turn.

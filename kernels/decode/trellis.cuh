@@ -5,10 +5,9 @@
 //     4 bits     sign   0  0  0    e  e   d u   1          d and u are the subset's bits, XOR the sign.
 //     3 bits     sign   0  0  0    e  d   u 1              The last 1 is the half step of a mid-rise level.
 //
-// Four bits, the most common width, has a layout of its own. At the others,
-// a lane's word 0 is the path bits and word 1 the signs, both with bit 4 * row + column. The path is stored three
-// rows ahead. The magnitude's bits above the subset follow, as fields in which nibble n of register j is row
-// 4 * (j / 2) + n % 4 and column 2 * (j % 2) + n / 4.
+// Four bits, the most common width, has a layout of its own. At the others, a lane's word 0 is the path bits and word 1
+// the signs, both with bit 4 * row + column. The path is stored three rows ahead. The magnitude's bits above the subset
+// follow, as fields in which nibble n of register j is row 4 * (j / 2) + n % 4 and column 2 * (j % 2) + n / 4.
 
 #pragma once
 
@@ -117,7 +116,8 @@ private:
         if constexpr (kBits == 1) return select<0x88888888>(nibbles<2, 3>(subsets, j), 0x44444444);
         else if constexpr (kBits == 2) return select<0xcccccccc>(nibbles<2, 2>(subsets, j), 0x22222222);
         else if constexpr (kBits == 4) return select<0xcccccccc>(nibbles<2, 2>(stored, j), nibbles<2, 0>(subsets, j));
-        else return select<0x88888888>(nibbles<1, 3>(stored, j), select<0x66666666>(nibbles<2, 1>(subsets, j), 0x11111111));
+        else return select<0x88888888>(nibbles<1, 3>(stored, j),
+                                       select<0x66666666>(nibbles<2, 1>(subsets, j), 0x11111111));
     }
 };
 
