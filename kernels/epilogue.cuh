@@ -152,7 +152,7 @@ private:
         for (u32 index = start + (place.warp - start) % V::kWarps; index < end; index += V::kWarps) {
             const WsPointer rooms = room_of(meeting.first_block, false) + index * kPatchQuads * u32(sizeof(float4));
             const u32 blocks = token_of(index) < job.tokens ? meeting.blocks : 0;
-            constexpr u32 kFew = P::kQuads == 1 ? 6 : 3, kMany = P::kQuads == 1 ? 14 : 7;
+            constexpr u32 kFew = P::kQuads == 1 ? 6 : V::kGathers ? 3 : 4, kMany = P::kQuads == 1 ? 14 : 7;
             P patch = {};
             if (meeting.blocks <= kFew) {
                 add_blocks<kFew>(rooms, 0, blocks, patch);
@@ -180,6 +180,8 @@ private:
         }
 #pragma unroll
         for (u32 block = 0; block < kCount; ++block) {
+            // Where warps gather too, there are no registers to spare for the branch.
+            if (!V::kGathers && first + block >= meeting.blocks) break;
 #pragma unroll
             for (u32 quad = 0; quad < P::kQuads; ++quad) patch.add(quad, terms[block][quad]);
         }

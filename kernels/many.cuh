@@ -72,7 +72,6 @@ __device__ __forceinline__ void accumulate_many(const WsCall &call, const Job &j
         if (overlaps) ring.fill(slot);
     }
     wait_for_earlier_kernel();
-    if (place.thread == kMeetingThread<V>) Meeting(call, job).begin();
 
     const u32 first = job.first_step + place.slice;
     Activations<V> activations(call, job, place, shared);
@@ -85,6 +84,7 @@ __device__ __forceinline__ void accumulate_many(const WsCall &call, const Job &j
         commit_copies();
     }
     if (place.thread < V::kTokens) reinterpret_cast<u32 *>(shared + V::kLargestAt)[place.thread] = largest;
+    announce(call, job, place);
 
     // The products run one group behind, so that the tensor cores have work while a step is fetched and decoded.
     Weights weights = {};

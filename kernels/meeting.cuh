@@ -1,7 +1,7 @@
 // How the blocks that share an item find out who adds their sums up. They meet at one counter, which ends as zero.
 //
 // At the least, the last block to arrive adds everything. But a block with no further job may stay to take a share,
-// if it has seen that all the others have begun their jobs. So it waits only for blocks that are running, and that
+// if it has seen that all the others have begun to run. So it waits only for blocks that are running, and that
 // will arrive without waiting themselves. Who adds a sum does not change its order, so the bits never vary.
 
 #pragma once
@@ -66,5 +66,17 @@ private:
     WsPointer counter;
     bool may_stay;
 };
+
+// Calls `begin` for the only jobs that a block can share, its first and its last, during the first. A short last job
+// would otherwise begin too late for the others to stay. With few tokens that costs less than this does.
+template <typename V>
+__device__ __forceinline__ void announce(const WsCall &call, const Job &job, const Place<V> &place) {
+    if (!call.cooperates || place.warp != kMeetingThread<V> / kWarp || job.item_start > share_start(call)) return;
+    const bool speaks = place.thread == kMeetingThread<V>;
+    if (speaks) Meeting(call, job).begin();
+    if (job.item_end >= share_end(call)) return;
+    const Job last = job_at<V>(call, share_end(call) - 1);
+    if (speaks) Meeting(call, last).begin();
+}
 
 }  // namespace ws

@@ -12,7 +12,7 @@ use std::process::ExitCode;
 
 use watersic::Codebook;
 
-use self::sass::Loops;
+use self::sass::{Loops, NARROW_WIDTHS};
 
 const ARCHS: [u32; 3] = [80, 90, 120];
 const CODEBOOKS: [Codebook; 2] = [Codebook::Int, Codebook::Trellis];
@@ -42,9 +42,10 @@ fn main() -> ExitCode {
     let mut budgets = Budgets::default();
     let (loops, block) = (ARCHS.map(Loops::read), schedule::block());
     for (index, (arch, loops)) in ARCHS.into_iter().zip(&loops).enumerate() {
-        println!("\nsm_{arch}\n  Instructions per weight in a step, M up to 8, at widths 1 to 8:");
+        println!("\nsm_{arch}\n  Instructions per weight in a step, M up to 8, at widths 1 to {NARROW_WIDTHS}:");
         for codebook in CODEBOOKS {
-            let row: String = (1..=8).map(|width| format!("{:6.2}", loops.get(codebook, width).instructions)).collect();
+            let row: String =
+                (1..=NARROW_WIDTHS).map(|width| format!("{:6.2}", loops.get(codebook, width).instructions)).collect();
             println!("    {codebook:8}{row}");
         }
         // An A100's integer pipe has 2.8 instructions for each 4-bit weight that its memory delivers.

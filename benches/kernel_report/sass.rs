@@ -12,10 +12,13 @@ const PTXAS_LOG: &str = include_str!(concat!(env!("OUT_DIR"), "/ptxas.log"));
 const INTEGER_PIPE: [&str; 9] = ["LOP3", "PRMT", "SHF", "IADD3", "IADD", "VIADD", "ISETP", "SEL", "LEA"];
 /// Weights that one lane holds of a group.
 const LANE_WEIGHTS: usize = 32;
-/// The tensor instructions of one group of one tile.
-const GROUP_PRODUCTS: usize = 4;
-/// What a lane loads of one group's activations, which serve two tiles.
-const GROUP_ACTIVATION_BITS: usize = 64;
+/// Wider steps share some of their code, so it cannot be told apart.
+pub const NARROW_WIDTHS: usize = 4;
+/// A warp's narrow step is two groups of two tiles, each with four tensor instructions.
+const STEP_WEIGHTS: usize = 4 * LANE_WEIGHTS;
+const STEP_PRODUCTS: usize = 16;
+/// What a lane loads of a step's activations.
+const STEP_ACTIVATION_BITS: usize = 128;
 
 /// The code for one step of one width, per weight.
 #[derive(Clone, Copy)]
@@ -24,7 +27,7 @@ pub struct Cost {
     pub integer_instructions: f64,
 }
 
-/// What a step costs on one architecture for up to 8 tokens, by codebook and width.
+/// What a step costs on one architecture for up to 8 tokens, by codebook and narrow width.
 pub struct Loops(HashMap<(String, usize), Cost>);
 
 impl Loops {
@@ -44,7 +47,7 @@ impl Loops {
         let complaint = String::from_utf8_lossy(&output.stderr);
         assert_eq!(
             loops.len(),
-            2 * 8,
+            2 * NARROW_WIDTHS,
             "not every width's code was found: is {arch} in WATERSIC_CUDA_ARCHS? {complaint}"
         );
         Self(loops)
@@ -69,15 +72,17 @@ fn opcode(text: &str) -> &str {
     mnemonic(text).split('.').next().unwrap_or_default()
 }
 
-/// Code between two branches is a step's if it has tensor instructions. Its width follows from the bits that it loads.
+/// Code between two branches is a narrow step's if it has its products. Its width follows from the bits that it loads.
 fn step_body(body: &[(u32, &str)]) -> Option<(usize, Cost)> {
     let count = |opcodes: &[&str]| body.iter().filter(|(_, text)| opcodes.contains(&opcode(text))).count();
-    let groups = count(&["HMMA"]) / GROUP_PRODUCTS;
+    if count(&["HMMA"]) != STEP_PRODUCTS {
+        return None;
+    }
     let loads = body.iter().filter(|(_, text)| opcode(text) == "LDS" && !text.starts_with("@!PT"));
     let bits =
         |(_, text): &(u32, &str)| mnemonic(text).rsplit('.').next().and_then(|size| size.parse().ok()).unwrap_or(32);
-    let width = (loads.map(bits).sum::<usize>().checked_div(groups)? - GROUP_ACTIVATION_BITS / 2) / LANE_WEIGHTS;
-    let per_weight = |instructions: usize| instructions as f64 / (groups * LANE_WEIGHTS) as f64;
+    let width = (loads.map(bits).sum::<usize>() - STEP_ACTIVATION_BITS) / STEP_WEIGHTS;
+    let per_weight = |instructions: usize| instructions as f64 / STEP_WEIGHTS as f64;
     Some((width, Cost { instructions: per_weight(body.len()), integer_instructions: per_weight(count(&INTEGER_PIPE)) }))
 }
 
