@@ -160,10 +160,31 @@ impl Covariance {
     ///
     /// A text's tokens are far from independent, so it shows correlations that other texts lack, and the encoder would
     /// hide its error behind them.
-    #[cfg(feature = "model")]
-    pub(crate) fn shrunk(mut self) -> Self {
-        let kept = self.tokens.map_or(1.0, |tokens| tokens as f64 / (tokens as f64 + self.channels as f64));
+    ///
+    /// It fails for a matrix that has not been told its number of tokens.
+    pub fn shrunk(mut self) -> Result<Self> {
+        let unknown =
+            || crate::error::error!(InvalidInput, "a covariance cannot be shrunk without its number of tokens");
+        let tokens = self.tokens.ok_or_else(unknown)? as f64;
+        let kept = tokens / (tokens + self.channels as f64);
         self.lower_columns().flat_map(|column| &mut column[1..]).for_each(|value| *value *= kept);
+        Ok(self)
+    }
+
+    /// The middle eigenvalue of the mean, which is that of a typical direction.
+    #[cfg(feature = "model")]
+    pub(crate) fn median_eigenvalue(&self) -> Result<f64> {
+        let k = self.channels;
+        memory::ensure_room(16 * (k * k) as u64, &format!("the eigenvalues of {k} channels"))?;
+        let values = super::limit::eigenvalues_on(Mat::from_fn(k, k, |i, j| self.entry(i, j)), Par::Seq)?;
+        Ok(values[k / 2].max(0.0))
+    }
+
+    /// Adds this multiple of the identity to the mean.
+    #[cfg(feature = "model")]
+    pub(crate) fn raised(mut self, amount: f64) -> Self {
+        let sum = amount * self.divisor();
+        self.lower_columns().for_each(|column| column[0] += sum);
         self
     }
 
@@ -221,7 +242,7 @@ mod tests {
         let shrunk = |tokens: usize| {
             let mut covariance = Covariance::new(2).unwrap();
             covariance.add(&[1.0_f32, 2.0].repeat(tokens)).unwrap();
-            covariance.shrunk().to_matrix().unwrap()
+            covariance.shrunk().unwrap().to_matrix().unwrap()
         };
         assert_eq!(shrunk(2), [1.0, 1.0, 1.0, 4.0]);
         assert_eq!(shrunk(30), [1.0, 1.875, 1.875, 4.0]);
@@ -239,6 +260,6 @@ mod tests {
             let layer = encode(&weights, covariance, &Options::new(4.0)).unwrap().layer;
             measure(&weights, &Covariance::new(K).unwrap(), &layer).unwrap().distortion
         };
-        assert!(4.0 * unseen_error(&seen.clone().shrunk()) < unseen_error(&seen));
+        assert!(4.0 * unseen_error(&seen.clone().shrunk().unwrap()) < unseen_error(&seen));
     }
 }

@@ -22,3 +22,15 @@ pub(crate) fn add_product<T: ComplexField>(sum: MatMut<'_, T>, left: MatRef<'_, 
         .zip(left.par_row_chunks(chunk))
         .for_each(|(sum, left)| matmul(sum, Accum::Add, left, right, one(), Par::Seq));
 }
+
+/// Row-major tokens of `width` values, as the columns of a matrix.
+#[cfg(feature = "model")]
+pub(crate) fn columns(tokens: &[f32], width: usize) -> MatRef<'_, f32> {
+    MatRef::from_column_major_slice(tokens, width, tokens.len() / width)
+}
+
+#[cfg(feature = "model")]
+pub(crate) fn columns_mut(tokens: &mut [f32], width: usize) -> MatMut<'_, f32> {
+    let count = tokens.len() / width;
+    MatMut::from_column_major_slice_mut(tokens, width, count)
+}

@@ -4,6 +4,9 @@
 //! shift δ near the water level, a Cholesky factor gives the sum of `log(λ + δ)` exactly. What remains is bounded and
 //! depends only on the eigenvalues near or below δ, and a few Lanczos runs on `δ·(C + δ)⁻¹` find their density.
 
+use faer::diag::Diag;
+use faer::dyn_stack::{MemBuffer, MemStack};
+use faer::linalg::evd::{ComputeEigenvectors, self_adjoint_evd, self_adjoint_evd_scratch};
 use faer::linalg::triangular_solve::{solve_lower_triangular_in_place, solve_upper_triangular_in_place};
 use faer::{Mat, MatRef, Par, Side};
 use rayon::prelude::*;
@@ -89,12 +92,20 @@ fn quadrature(factor: MatRef<'_, f64>, task: u64) -> Option<Vec<(f64, f64)>> {
 }
 
 /// The eigenvalues of a symmetric matrix, ascending.
-pub(crate) fn eigenvalues(mut matrix: Mat<f64>) -> Result<Vec<f64>> {
+pub(crate) fn eigenvalues(matrix: Mat<f64>) -> Result<Vec<f64>> {
+    eigenvalues_on(matrix, faer::get_global_parallelism())
+}
+
+/// The eigenvalues, from the smallest up. On several threads, their last bits depend on how many.
+pub(super) fn eigenvalues_on(mut matrix: Mat<f64>, threads: Par) -> Result<Vec<f64>> {
     let unit = Some(matrix.norm_max()).filter(|&largest| largest > 0.0).unwrap_or(1.0);
     matrix *= faer::Scale(unit.recip());
-    let values = matrix.self_adjoint_eigenvalues(Side::Lower);
-    let values = values.map_err(|_| error!(InvalidInput, "the covariance's eigenvalues did not converge"))?;
-    Ok(values.iter().map(|value| value * unit).collect())
+    let (size, settings) = (matrix.nrows(), Default::default());
+    let mut scratch = MemBuffer::new(self_adjoint_evd_scratch::<f64>(size, ComputeEigenvectors::No, threads, settings));
+    let mut values = Diag::zeros(size);
+    self_adjoint_evd(matrix.as_ref(), values.as_mut(), None, threads, MemStack::new(&mut scratch), settings)
+        .map_err(|_| error!(InvalidInput, "the covariance's eigenvalues did not converge"))?;
+    Ok(values.column_vector().iter().map(|value| value * unit).collect())
 }
 
 #[cfg(test)]

@@ -17,37 +17,23 @@
 //! `docs/models.md` is the manual. The model runs on the threads of [`crate::cpu`], and statistics and encoding on
 //! the current rayon pool. No result depends on the number of threads.
 
-mod architecture;
-mod calibration;
 mod checkpoint;
-mod corpus;
-mod evaluate;
-mod export;
-mod generate;
-mod layout;
-mod net;
 mod progress;
-mod quantize;
-mod rope;
-mod sampler;
-mod settings;
-mod staging;
-mod statistics;
-mod store;
-mod template;
+mod recipe;
+mod runtime;
 mod text;
-mod tokenizer;
 
 use std::fmt::Display;
 
-pub use calibration::Calibration;
 pub use checkpoint::Checkpoint;
-pub use evaluate::{Comparison, EvalOptions, Evaluation, evaluate};
-pub use export::{DequantizeOptions, DequantizeReport, dequantize};
-pub use generate::{GenerateOptions, Generation, Model, StopReason};
+pub use checkpoint::export::{DequantizeOptions, DequantizeReport, dequantize};
 pub use progress::{Event, Progress};
-pub use quantize::{LayerReport, QuantizeOptions, QuantizeReport, quantize};
-pub use statistics::for_each_layer;
+pub use recipe::{LayerReport, QuantizeOptions, QuantizeReport};
+pub use runtime::calibrator::quantize;
+pub use runtime::evaluate::{Comparison, EvalOptions, Evaluation, evaluate};
+pub use runtime::generate::{GenerateOptions, Generation, Model, StopReason};
+pub use runtime::statistics::for_each_layer;
+pub use text::calibration::Calibration;
 
 use crate::error::{catch_damage, error};
 

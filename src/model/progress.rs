@@ -46,7 +46,7 @@ impl Progress {
 }
 
 impl Event {
-    pub(super) fn warning(message: String) -> Self {
+    pub(crate) fn warning(message: String) -> Self {
         Self::Warning { message }
     }
 }

@@ -65,7 +65,7 @@ fn the_config_changes_only_where_it_must() {
         json!({"z": [1, {"y": 0.1}], "a": null, "rope_scaling": {"type": "linear", "factor": 2.0, "extra": 1}});
     let workspace = Tiny::new("llama").tied().with(unknown).save_as(FloatType::F16, 1);
     fs::write(workspace.at("dense/generation_config.json"), "{}").unwrap();
-    workspace.quantize("packed", &workspace.options(3.5).head_bits(5.0)).unwrap();
+    workspace.quantize("packed", &workspace.options(3.5).head_bits(5.0).keep_dense("embed_tokens")).unwrap();
     workspace.quantize("kept", &workspace.options(3.5).keep_dense("lm_head").keep_dense("layers.?.mlp.d*")).unwrap();
 
     let mut expected = workspace.json("dense/config.json");

@@ -5,13 +5,14 @@ use std::path::PathBuf;
 use anyhow::{Result, ensure};
 use indicatif::ProgressBar;
 use serde_json::json;
-use watersic::encode::{Covariance, LayerFile};
+use watersic::encode::Covariance;
 use watersic::model::{self, Checkpoint, Event};
 use watersic::theory::{Analysis, Curve, Figures};
 use wildmatch::WildMatch;
 
-use crate::args::Misuse;
+use crate::args::{Misuse, open_layers};
 use crate::calibration::CalibrationArgs;
+use crate::events;
 use crate::output::{self, Output};
 
 /// Steps of the progress bar for each layer.
@@ -36,7 +37,7 @@ pub fn run(args: &Args, output: Output) -> Result<()> {
     let bar = output::progress_bar(1);
     let (mut layers, mut drawn, mut done) = (Vec::new(), Vec::new(), 0);
     for_each_layer(args, &bar, |name, weights, covariance| {
-        bar.set_message(name.to_owned());
+        bar.set_message(output::one_line(name));
         let progress = |share: f64| bar.set_position(done + (share * LAYER_STEPS as f64) as u64);
         let analysis = Analysis::with_progress(name, weights, covariance, progress)?;
         for warning in analysis.warnings() {
@@ -71,7 +72,7 @@ fn for_each_layer(
     let pattern = WildMatch::new(wanted);
 
     if Checkpoint::is_model_path(&args.input) {
-        let model = Checkpoint::open(&args.input)?;
+        let model = events::open(&args.input)?;
         bar.set_length(model.layer_names().filter(|name| pattern.matches(name)).count() as u64 * LAYER_STEPS);
         let notify = |event| match event {
             Event::Progress(progress) => bar.set_message(progress.step),
@@ -84,7 +85,7 @@ fn for_each_layer(
         !args.calibration.is_given(),
         Misuse(format!("calibration options need a model, not the file of layers {}", args.input.display()))
     );
-    let file = LayerFile::open(&args.input)?;
+    let file = open_layers(&args.input)?;
     let chosen: Vec<_> = file.layers().filter(|(name, _)| pattern.matches(name)).collect();
     if chosen.is_empty() {
         // This fails, with a list of the layers that there are.

@@ -5,7 +5,9 @@ use std::path::Path;
 
 use anyhow::{Result, ensure};
 use watersic::FloatType;
+use watersic::encode::LayerFile;
 use watersic::format::TensorFile;
+use watersic::model::Checkpoint;
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 pub enum Dtype {
@@ -28,11 +30,35 @@ pub fn parse_bits(text: &str) -> Result<f64, String> {
     text.parse().ok().filter(|bits| (1.0..=8.0).contains(bits)).ok_or_else(|| "give a number from 1 to 8".into())
 }
 
+/// `PATTERN=BITS`.
+pub fn parse_bits_for(text: &str) -> Result<(String, f64), String> {
+    let (pattern, bits) = text.rsplit_once('=').ok_or("give a pattern and a rate, as in down_proj=5")?;
+    Ok((pattern.into(), parse_bits(bits)?))
+}
+
+/// Opens a file of layers. Someone who names a model's weights instead is pointed to its folder.
+pub fn open_layers(path: &Path) -> Result<LayerFile> {
+    LayerFile::open(path).or_else(|cause| {
+        let has_statistics =
+            |file: TensorFile| file.names().any(|name| name.ends_with(".covariance") || name.ends_with(".activations"));
+        if !TensorFile::open(path).is_ok_and(has_statistics) {
+            Checkpoint::ensure_not_in_model(path)?;
+        }
+        Err(cause.into())
+    })
+}
+
 /// Refuses, before the work is done, an output that could not be written, or that would destroy anything but an
 /// earlier output.
 pub fn ensure_writable(output: &Path, inputs: &[&Path]) -> Result<()> {
     let shown = output.display();
     ensure!(!output.is_dir(), "the output {shown} is a folder: name a file");
+    let is_gguf = output.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("gguf"));
+    ensure!(
+        !is_gguf,
+        "the output is safetensors, not GGUF: name it {}",
+        output.with_extension("safetensors").display()
+    );
     let folder = output.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
     ensure!(folder.is_dir(), "the output {shown} is in a folder that does not exist");
     if let Ok(existing) = fs::canonicalize(output) {

@@ -7,7 +7,7 @@ use watersic::model::Calibration;
 #[derive(clap::Args)]
 #[command(next_help_heading = "Calibration of a model")]
 pub struct CalibrationArgs {
-    /// Plain text or JSON Lines [default: the model samples its own text]
+    /// Plain text, JSON or Parquet, or - for standard input [default: the model samples its own text]
     #[arg(long, value_name = "FILE")]
     calibration: Option<PathBuf>,
     /// Sequences to calibrate on [default: 64]

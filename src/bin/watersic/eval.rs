@@ -5,11 +5,11 @@ use std::path::PathBuf;
 use anyhow::Result;
 use serde_json::json;
 use watersic::format::{FileWriter, Tensor};
-use watersic::model::{Checkpoint, EvalOptions, Model, evaluate};
+use watersic::model::{EvalOptions, Model, evaluate};
 
 use crate::args::ensure_writable;
 use crate::events;
-use crate::output::Output;
+use crate::output::{self, Output};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -18,7 +18,7 @@ pub struct Args {
     /// The model to compare with, usually the original
     #[arg(long, value_name = "MODEL")]
     reference: Option<PathBuf>,
-    /// Plain text or JSON Lines
+    /// Plain text, JSON or Parquet, or - for standard input
     #[arg(long, value_name = "FILE")]
     text: PathBuf,
     /// Windows to take from the start of the text
@@ -42,8 +42,7 @@ pub struct LogitsArgs {
 }
 
 pub fn run(args: &Args, output: Output) -> Result<()> {
-    let (model, reference) =
-        (Checkpoint::open(&args.model)?, args.reference.as_ref().map(Checkpoint::open).transpose()?);
+    let (model, reference) = (events::open(&args.model)?, args.reference.as_ref().map(events::open).transpose()?);
     let options =
         reference.iter().fold(EvalOptions::new().samples(args.samples).context(args.context), EvalOptions::reference);
     let report = evaluate(&model, &args.text, &options, events::printer())?;
@@ -61,8 +60,9 @@ pub fn run(args: &Args, output: Output) -> Result<()> {
 }
 
 pub fn logits(args: &LogitsArgs, output: Output) -> Result<()> {
-    let checkpoint = Checkpoint::open(&args.model)?;
+    let checkpoint = events::open(&args.model)?;
     ensure_writable(&args.output, &checkpoint.weight_files().iter().map(PathBuf::as_path).collect::<Vec<_>>())?;
+    output::warn(&checkpoint.warnings());
     let model = Model::load(&checkpoint)?;
     let tokens = model.tokenize(&args.prompt)?;
     let (shape, mut writer) = ([tokens.len(), model.vocabulary_size()], FileWriter::new());

@@ -1,9 +1,10 @@
 //! Shows a model job's progress and warnings on standard error.
 
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 use indicatif::ProgressStyle;
-use watersic::model::Event;
+use watersic::model::{Checkpoint, Event};
 
 use crate::output;
 
@@ -13,8 +14,17 @@ const BAR_STEPS: f64 = 1000.0;
 /// The same trouble tends to strike every block.
 const MOST_WARNINGS: usize = 10;
 
+/// Opens a model, and shows how its download goes.
+pub fn open(model: impl AsRef<Path>) -> watersic::Result<Checkpoint> {
+    Checkpoint::open_with_events(model, printer_within(usize::MAX))
+}
+
 /// The bar is cleared when the function is dropped.
 pub fn printer() -> impl FnMut(Event) {
+    printer_within(MOST_WARNINGS)
+}
+
+fn printer_within(most_warnings: usize) -> impl FnMut(Event) {
     let bar = output::progress_bar(BAR_STEPS as u64);
     bar.set_style(ProgressStyle::with_template("{bar:30} {wide_msg}").unwrap_or_else(|_| ProgressStyle::default_bar()));
     let (mut logged, mut warnings) = (Instant::now(), 0);
@@ -26,14 +36,14 @@ pub fn printer() -> impl FnMut(Event) {
             }
         }
         Event::Progress(progress) => {
-            bar.set_message(event.to_string());
+            bar.set_message(output::one_line(&event.to_string()));
             bar.set_position((progress.fraction * BAR_STEPS) as u64);
         }
         Event::Warning { .. } => {
             warnings += 1;
-            if warnings <= MOST_WARNINGS {
+            if warnings <= most_warnings {
                 bar.suspend(|| output::notice(&event));
-            } else if warnings == MOST_WARNINGS + 1 {
+            } else if warnings - 1 == most_warnings {
                 bar.suspend(|| output::notice("warning: further warnings are not shown; --json lists them"));
             }
         }

@@ -5,8 +5,9 @@ use std::ops::ControlFlow;
 use std::path::PathBuf;
 
 use anyhow::Result;
-use watersic::model::{Checkpoint, GenerateOptions, Model, StopReason};
+use watersic::model::{GenerateOptions, Model, StopReason};
 
+use crate::events;
 use crate::output::{self, Output};
 
 #[derive(clap::Args)]
@@ -23,9 +24,9 @@ pub struct Args {
     /// Do not use the model's chat template
     #[arg(long)]
     raw: bool,
-    /// The most tokens to generate
-    #[arg(long, default_value_t = 256)]
-    max_tokens: usize,
+    /// The most tokens to generate [default: 256]
+    #[arg(long)]
+    max_tokens: Option<usize>,
     /// 0 always takes the likeliest token [default: the model's, or 0.7]
     #[arg(long)]
     temperature: Option<f32>,
@@ -35,6 +36,9 @@ pub struct Args {
     /// Draw from the tokens that hold this share of the probability [default: the model's, or 0.95]
     #[arg(long)]
     top_p: Option<f32>,
+    /// Above 1, tokens that have occurred become less likely [default: the model's, or 1]
+    #[arg(long)]
+    repetition_penalty: Option<f32>,
     /// Seeds the draws
     #[arg(long, default_value_t = 0)]
     seed: u64,
@@ -45,7 +49,9 @@ pub struct Args {
 
 impl Args {
     fn options(&self) -> GenerateOptions {
-        let options = GenerateOptions::new().max_tokens(self.max_tokens).seed(self.seed).raw(self.raw);
+        let options = GenerateOptions::new().seed(self.seed).raw(self.raw);
+        let options = self.max_tokens.into_iter().fold(options, GenerateOptions::max_tokens);
+        let options = self.repetition_penalty.into_iter().fold(options, GenerateOptions::repetition_penalty);
         let options = self.temperature.into_iter().fold(options, GenerateOptions::temperature);
         let options = self.top_k.into_iter().fold(options, GenerateOptions::top_k);
         let options = self.top_p.into_iter().fold(options, GenerateOptions::top_p);
@@ -54,7 +60,9 @@ impl Args {
 }
 
 pub fn run(args: &Args, output: Output) -> Result<()> {
-    let model = Model::load(&Checkpoint::open(&args.model)?)?;
+    let checkpoint = events::open(&args.model)?;
+    output::warn(&checkpoint.warnings());
+    let model = Model::load(&checkpoint)?;
     let (mut stdout, mut written) = (io::stdout(), Ok(()));
     let generation = model.generate(&args.prompt, &args.options(), |text| {
         if !output.json {
@@ -65,6 +73,7 @@ pub fn run(args: &Args, output: Output) -> Result<()> {
     written?;
     // The text has been streamed, and needs only its line ended.
     output.report(&generation, String::new)?;
+    output::warn(&generation.warnings);
     if !output.json {
         let speed = generation.tokens_per_second.map_or(String::new(), |speed| format!(" at {speed:.1} tokens/s"));
         let cut = match generation.stop_reason {

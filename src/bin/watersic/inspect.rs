@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
 use serde::Serialize;
@@ -10,7 +10,11 @@ use watersic::Codebook;
 use watersic::format::PackedFile;
 use watersic::model::Checkpoint;
 
+use crate::events;
 use crate::output::{self, Output};
+
+pub const HEAD: &str = "lm_head";
+pub const EMBEDDING: &str = "model.embed_tokens";
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -20,9 +24,10 @@ pub struct Args {
 
 #[derive(Default, Serialize)]
 struct Contents {
-    /// Over the packed layers, but for a model's output head.
+    /// Over the packed layers, but for a model's output head and embedding.
     bits_per_weight: f64,
     head_bits_per_weight: Option<f64>,
+    embedding_bits_per_weight: Option<f64>,
     packed_bytes: u64,
     dense_bytes: u64,
     /// The file, or all those of the folder.
@@ -34,6 +39,9 @@ struct Contents {
 #[derive(Serialize)]
 struct Layer {
     name: String,
+    /// The name in the file, where that is another: a tied head is stored as the embedding.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    stored_as: Option<String>,
     shape: [usize; 2],
     codebook: Codebook,
     bits_per_weight: f64,
@@ -51,19 +59,27 @@ struct Dense {
 
 pub fn run(args: &Args, output: Output) -> Result<()> {
     let contents = if Checkpoint::is_model_path(&args.input) {
-        let model = Checkpoint::open(&args.input)?;
+        let model = events::open(&args.input)?;
         ensure!(model.is_packed(), "{} has no packed layers", args.input.display());
-        let mut contents = read(model.weight_files(), Some("lm_head"))?;
-        let files = fs::read_dir(model.path())?.filter_map(|entry| fs::metadata(entry.ok()?.path()).ok());
-        contents.file_bytes = files.filter(fs::Metadata::is_file).map(|file| file.len()).sum();
-        contents
+        Contents { file_bytes: folder_bytes(model.path()), ..read(model.weight_files(), Some(&model))? }
     } else {
         read(std::slice::from_ref(&args.input), None)?
     };
     output.report(&contents, || describe(&contents))
 }
 
-fn read(paths: &[PathBuf], head: Option<&str>) -> Result<Contents> {
+/// Links to files count, as those of the hub's cache. Links to folders are not followed, and hidden folders are a tool's.
+fn folder_bytes(folder: &Path) -> u64 {
+    let size = |entry: fs::DirEntry| match entry.file_type() {
+        Ok(kind) if kind.is_dir() && !entry.file_name().as_encoded_bytes().starts_with(b".") => {
+            folder_bytes(&entry.path())
+        }
+        _ => fs::metadata(entry.path()).ok().filter(fs::Metadata::is_file).map_or(0, |file| file.len()),
+    };
+    fs::read_dir(folder).into_iter().flatten().flatten().map(size).sum()
+}
+
+fn read(paths: &[PathBuf], model: Option<&Checkpoint>) -> Result<Contents> {
     let mut contents = Contents::default();
     for path in paths {
         let file = PackedFile::open(path)?;
@@ -72,8 +88,10 @@ fn read(paths: &[PathBuf], head: Option<&str>) -> Result<Contents> {
             let layer = file.layer(name)?;
             let mut widths = BTreeMap::new();
             layer.channel_widths().into_iter().for_each(|width| *widths.entry(width).or_default() += 1);
+            let is_tied = name == EMBEDDING && model.is_some_and(Checkpoint::is_tied);
             contents.layers.push(Layer {
-                name: name.into(),
+                name: if is_tied { HEAD } else { name }.into(),
+                stored_as: is_tied.then(|| name.into()),
                 shape: [layer.out_features(), layer.in_features()],
                 codebook: layer.codebook(),
                 bits_per_weight: layer.bits_per_weight(),
@@ -96,11 +114,16 @@ fn read(paths: &[PathBuf], head: Option<&str>) -> Result<Contents> {
     });
     contents.packed_bytes = contents.layers.iter().map(|layer| layer.bytes as u64).sum();
     contents.dense_bytes = contents.tensors.iter().map(|tensor| tensor.bytes as u64).sum();
-    let (head, others): (Vec<_>, Vec<_>) = contents.layers.iter().partition(|layer| Some(&*layer.name) == head);
+    let is_end = |layer: &&Layer| model.is_some() && (layer.name == HEAD || layer.name == EMBEDDING);
+    let (ends, others): (Vec<_>, Vec<_>) = contents.layers.iter().partition(is_end);
     let weights: usize = others.iter().map(|layer| layer.shape[0] * layer.shape[1]).sum();
     contents.bits_per_weight =
         8.0 * others.iter().map(|layer| layer.bytes).sum::<usize>() as f64 / weights.max(1) as f64;
-    contents.head_bits_per_weight = head.first().map(|layer| layer.bits_per_weight);
+    let rate = |name: &str| {
+        let found = ends.iter().find(|layer| layer.name == name || layer.stored_as.as_deref() == Some(name));
+        found.map(|layer| layer.bits_per_weight)
+    };
+    (contents.head_bits_per_weight, contents.embedding_bits_per_weight) = (rate(HEAD), rate(EMBEDDING));
     Ok(contents)
 }
 
@@ -109,11 +132,14 @@ fn describe(contents: &Contents) -> String {
         let widths: Vec<String> = layer.widths.iter().map(|(width, count)| format!("{width}:{count}")).collect();
         let (shape, bits) =
             (format!("{} x {}", layer.shape[0], layer.shape[1]), format!("{:.3}", layer.bits_per_weight));
-        vec![layer.name.clone(), shape, layer.codebook.to_string(), bits, widths.join(" ")]
+        let stored_as = layer.stored_as.as_ref().map_or(String::new(), |name| format!(" = {name}"));
+        vec![layer.name.clone() + &stored_as, shape, layer.codebook.to_string(), bits, widths.join(" ")]
     });
-    let head = contents.head_bits_per_weight.map_or(String::new(), |bits| format!(", and the head at {bits:.3}"));
+    let end =
+        |what: &str, bits: Option<f64>| bits.map_or(String::new(), |bits| format!(", and the {what} at {bits:.3}"));
+    let ends = end("head", contents.head_bits_per_weight) + &end("embedding", contents.embedding_bits_per_weight);
     format!(
-        "{}{} packed layers: {} at {:.3} bits per weight{head}\n{} dense tensors: {}\nin all {}; every stored checksum is right",
+        "{}{} packed layers: {} at {:.3} bits per weight{ends}\n{} dense tensors: {}\nin all {}; every stored checksum is right",
         output::table(&["layer", "N x K", "codebook", "bits", "width:channels"], rows),
         contents.layers.len(),
         output::size(contents.packed_bytes),

@@ -11,7 +11,7 @@ use watersic::encode::{self, LayerFile, Options, Report};
 use watersic::format::{FileWriter, PackedFile};
 use watersic::{Codebook, FloatType, PackedLayer};
 
-use crate::args::ensure_writable;
+use crate::args::{ensure_writable, open_layers};
 use crate::output::{self, Output};
 
 /// A file of layers to quantize.
@@ -21,6 +21,9 @@ pub struct Job<'a> {
     pub bits: f64,
     pub codebook: Codebook,
     pub measures: bool,
+    pub shrinks: bool,
+    /// What each given covariance is the mean of.
+    pub tokens: Option<u64>,
 }
 
 #[derive(Serialize)]
@@ -55,7 +58,7 @@ impl QuantizedLayer {
 }
 
 pub fn quantize(job: &Job<'_>, output: Output) -> Result<()> {
-    let file = LayerFile::open(job.input)?;
+    let file = open_layers(job.input)?;
     ensure_writable(job.output, &[job.input])?;
     let mut writer = FileWriter::new();
     for (name, tensor) in file.other_tensors() {
@@ -69,7 +72,7 @@ pub fn quantize(job: &Job<'_>, output: Output) -> Result<()> {
     let bar = output::progress_bar(weights as u64);
     let (mut layers, mut packed_bytes) = (Vec::new(), 0);
     for (name, (n, k)) in file.layers() {
-        bar.set_message(name.to_owned());
+        bar.set_message(output::one_line(name));
         let (layer, summary) = quantize_layer(&file, name, job)?;
         for warning in &summary.warnings {
             bar.suspend(|| output::notice(format_args!("warning: {name}: {warning}")));
@@ -98,10 +101,19 @@ pub fn quantize(job: &Job<'_>, output: Output) -> Result<()> {
 }
 
 fn quantize_layer(file: &LayerFile, name: &str, job: &Job<'_>) -> Result<(PackedLayer, QuantizedLayer)> {
-    let (weights, covariance) = file.load(name)?;
+    let (weights, mut covariance) = file.load(name)?;
     let about = || format!("layer `{name}`");
+    if let Some(tokens) = job.tokens.filter(|_| covariance.tokens().is_none()) {
+        covariance = covariance.with_tokens(tokens).with_context(about)?;
+    }
     let started = Instant::now();
-    let encoded = encode::encode(&weights, &covariance, &Options::new(job.bits).codebook(job.codebook));
+    let shrunk = job.shrinks.then(|| covariance.clone().shrunk()).transpose();
+    let shrunk = shrunk.with_context(|| format!("--shrink needs `{name}.activations`, or else --tokens"))?;
+    let encoded = encode::encode(
+        &weights,
+        shrunk.as_ref().unwrap_or(&covariance),
+        &Options::new(job.bits).codebook(job.codebook),
+    );
     let (encoded, seconds) = (encoded.with_context(about)?, started.elapsed().as_secs_f64());
     let measured = job.measures.then(|| encode::measure(&weights, &covariance, &encoded.layer));
     let summary = QuantizedLayer {

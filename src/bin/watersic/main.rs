@@ -10,6 +10,7 @@ mod eval;
 mod events;
 mod generate;
 mod inspect;
+mod interrupt;
 mod layers;
 mod matmul;
 mod output;
@@ -37,7 +38,7 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Quantize a model, or a file of layers
+    /// Quantize a Llama, Mistral, Qwen2 or Qwen3 model, or a file of any layers
     Quantize(convert::QuantizeArgs),
     /// Expand packed weights to dense ones
     Dequantize(convert::DequantizeArgs),

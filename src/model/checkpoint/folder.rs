@@ -4,41 +4,18 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use super::{Entry, QUANTIZATION_KEY};
+use super::architecture::weight;
+use super::companions::{self, ADAPTER_CONFIG};
+use super::{Entry, quantization};
 use crate::error::{ensure, error};
-use crate::format::tensor_file::map;
-use crate::format::{PackedFile, Tensor, TensorFile, ensure_readable};
-use crate::model::architecture::weight;
-use crate::model::settings::{Object, Settings, required};
-use crate::model::text;
+use crate::format::{PackedFile, Tensor, TensorFile};
+use crate::model::text::json;
+use crate::model::text::settings::{Object, Settings, required};
 use crate::{Error, Result};
 
 pub const CONFIG: &str = "config.json";
 pub const INDEX: &str = "model.safetensors.index.json";
 pub const SINGLE_FILE: &str = "model.safetensors";
-pub const GENERATION_CONFIG: &str = "generation_config.json";
-pub const TOKENIZER: &str = "tokenizer.json";
-pub const TOKENIZER_CONFIG: &str = "tokenizer_config.json";
-pub const TEMPLATE: &str = "chat_template.jinja";
-
-/// The files that are carried over to an output folder.
-pub const COMPANIONS: [&str; 15] = [
-    GENERATION_CONFIG,
-    TOKENIZER,
-    TOKENIZER_CONFIG,
-    TEMPLATE,
-    "chat_template.json",
-    "special_tokens_map.json",
-    "added_tokens.json",
-    "vocab.json",
-    "merges.txt",
-    "tekken.json",
-    "tokenizer.model",
-    "LICENSE",
-    "LICENSE.txt",
-    "LICENSE.md",
-    "NOTICE",
-];
 
 pub enum Shard {
     Plain(TensorFile),
@@ -62,24 +39,34 @@ impl Shard {
 pub fn config(folder: &Path) -> Result<Object> {
     let path = folder.join(CONFIG);
     if fs::symlink_metadata(&path).is_err() {
+        ensure_no_lone_adapter(folder)?;
         let hint =
             file_ending_in(folder, &[".gguf"]).map_or(String::new(), |name| format!("; to use {name}, name that file"));
         return Err(error!(InvalidInput, "{} is not a model folder: it has no {CONFIG}{hint}", folder.display()));
     }
-    let config = text::read_object(&path)?;
-    check_quantization(Settings(&config)).map_err(|cause| cause.about(path.display()))?;
+    let config = json::read_object(&path)?;
+    quantization::check(Settings(&config)).map_err(|cause| cause.about(path.display()))?;
     Ok(config)
 }
 
-fn check_quantization(config: Settings<'_>) -> Result<()> {
-    let Some(section) = config.section(QUANTIZATION_KEY)? else { return Ok(()) };
-    let method = section.text("quant_method")?.unwrap_or("an unnamed method");
+fn ensure_no_lone_adapter(folder: &Path) -> Result<()> {
+    let is_adapter = folder.join(ADAPTER_CONFIG).exists();
+    ensure!(!is_adapter, InvalidInput, "{}: {}", folder.display(), companions::lone_adapter(folder));
+    Ok(())
+}
+
+/// Points to the folder, if `file` is one of a model's files.
+pub fn ensure_not_in_model(file: &Path) -> Result<()> {
+    let folder = file.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    let is_in_model = folder.join(CONFIG).exists();
     ensure!(
-        method == "watersic",
-        Unsupported,
-        "the checkpoint is already quantized, with {method}: start from F32, F16 or BF16 weights"
+        !is_in_model,
+        InvalidInput,
+        "{} is only one file of a model: name the model's folder, {}",
+        file.display(),
+        folder.display()
     );
-    ensure_readable(required("format_version", section.size("format_version", u32::MAX as usize)?)? as u64)
+    Ok(())
 }
 
 /// As in transformers, a single file comes before an index.
@@ -91,6 +78,7 @@ pub fn weight_files(folder: &Path) -> Result<Vec<PathBuf>> {
     if has(INDEX) {
         return Ok(shard_names(&folder.join(INDEX))?.iter().map(|name| folder.join(name)).collect());
     }
+    ensure_no_lone_adapter(folder)?;
     Err(no_weights(file_ending_in(folder, &PICKLES).as_deref()).about(folder.display()))
 }
 
@@ -106,7 +94,7 @@ pub fn no_weights(pickle: Option<&str>) -> Error {
 }
 
 pub fn shard_names(index: &Path) -> Result<BTreeSet<String>> {
-    let contents = text::read_object(index)?;
+    let contents = json::read_object(index)?;
     let read = || {
         let files = required("weight_map", Settings(&contents).section("weight_map")?)?;
         let name = |value: &serde_json::Value| {
@@ -129,7 +117,7 @@ pub fn entries(files: &[PathBuf]) -> Result<BTreeMap<String, Entry>> {
         for (name, Tensor { dtype, shape, .. }) in TensorFile::open(path)?.iter() {
             let entry = Entry { file, stored_name: name.into(), dtype, shape, is_packed: packed.contains(name) };
             ensure!(
-                entries.insert(name.into(), entry).is_none(),
+                entries.insert(full_name(name), entry).is_none(),
                 Corrupt,
                 "{}: `{name}` is in another shard too",
                 path.display()
@@ -139,14 +127,10 @@ pub fn entries(files: &[PathBuf]) -> Result<BTreeMap<String, Entry>> {
     Ok(entries)
 }
 
-/// Text comes back as plain UTF-8, which is all that other loaders read.
-pub fn companions(folder: &Path) -> Result<BTreeMap<String, Vec<u8>>> {
-    let read = |name: &str| {
-        let path = folder.join(name);
-        let is_text = name.ends_with(".json") || name.ends_with(".jinja");
-        Ok((name.into(), if is_text { text::read(&path)?.into_bytes() } else { map(&path)?.to_vec() }))
-    };
-    COMPANIONS.into_iter().filter(|name| folder.join(name).is_file()).map(read).collect()
+/// A checkpoint that was saved from the base class has no `model.` before its names, and transformers adds it.
+fn full_name(stored: &str) -> String {
+    let is_bare = ["embed_tokens.", "layers.", "norm."].iter().any(|module| stored.starts_with(module));
+    if is_bare { format!("model.{stored}") } else { stored.into() }
 }
 
 fn file_ending_in(folder: &Path, endings: &[&str]) -> Option<String> {

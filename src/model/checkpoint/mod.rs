@@ -1,9 +1,16 @@
 //! A model on disk, under its Hugging Face names whatever its container.
 
+pub mod architecture;
+pub mod companions;
+pub mod export;
 mod folder;
 mod gguf;
-mod gguf_tokenizer;
 mod hub;
+pub mod layout;
+pub mod quantization;
+mod reader;
+pub mod rope;
+pub mod staging;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -13,19 +20,17 @@ use std::{fmt, fs};
 
 use safetensors::Dtype;
 
-pub(super) use self::folder::{CONFIG, INDEX};
-use self::folder::{GENERATION_CONFIG, Shard, TEMPLATE, TOKENIZER, TOKENIZER_CONFIG};
+use self::architecture::{Architecture, EMBEDDING, HEAD, weight};
+use self::companions::{Companion, GENERATION_CONFIG, SPECIAL_TOKENS, TEMPLATE, TOKENIZER, TOKENIZER_CONFIG};
+use self::folder::CONFIG;
 use self::gguf::Gguf;
-use super::architecture::{Architecture, EMBEDDING, HEAD, LayerShape, weight};
-use super::settings::{Object, Settings};
-use super::tokenizer::Tokenizer;
-use super::{Event, text};
-use crate::encode::ensure_finite;
+pub use self::reader::{Reader, Stored};
+use super::Event;
+use super::text::settings::{Object, Settings};
+use super::text::tokenizer::Tokenizer;
+use super::text::{encoding, json};
 use crate::error::{ensure, error};
-use crate::format::Tensor;
-use crate::{Error, PackedLayer, Result};
-
-pub(super) const QUANTIZATION_KEY: &str = "quantization_config";
+use crate::{Error, Result};
 
 /// A dense or quantized model whose configuration and tensor shapes have been checked. It is cheap to clone.
 ///
@@ -51,19 +56,21 @@ struct Entry {
     is_packed: bool,
 }
 
-/// A linear layer's weights.
-pub(super) enum Stored {
-    Dense(Tensor),
-    Packed(PackedLayer),
-}
-
 impl Checkpoint {
     /// Opens a Hugging Face folder, a GGUF file, or a hub id such as `owner/name` or `owner/name@revision`.
     ///
-    /// A hub model is downloaded into the Hugging Face cache unless it is there already. `HF_HOME`, `HF_HUB_CACHE`,
-    /// `HF_HUB_OFFLINE`, `HF_ENDPOINT` and `HF_TOKEN` have their usual meaning.
+    /// A hub model is downloaded into the Hugging Face cache unless it is there already. The variables of Python's
+    /// `huggingface_hub`, such as `HF_HOME`, `HF_HUB_OFFLINE` and `HF_TOKEN`, have their usual meaning.
     pub fn open(model: impl AsRef<Path>) -> Result<Self> {
-        let path = hub::resolve(model.as_ref())?;
+        Self::open_with_events(model, drop)
+    }
+
+    /// Opens a model as [`Checkpoint::open`] does, and tells `notify` about each download and each wait for the hub.
+    pub fn open_with_events(model: impl AsRef<Path>, mut notify: impl FnMut(Event)) -> Result<Self> {
+        Self::read(hub::resolve(model.as_ref(), &mut notify)?)
+    }
+
+    fn read(path: PathBuf) -> Result<Self> {
         let (config, architecture, files, gguf, mut entries);
         if path.is_dir() {
             config = folder::config(&path)?;
@@ -72,11 +79,14 @@ impl Checkpoint {
             files = folder::weight_files(&path)?;
             (gguf, entries) = (None, folder::entries(&files)?);
         } else {
+            if !gguf::is_gguf(&path) {
+                folder::ensure_not_in_model(&path)?;
+            }
             let file = Gguf::open(&path)?;
             let about = |cause: Error| cause.about(path.display());
             (config, entries) = (file.config().map_err(about)?, file.entries().map_err(about)?);
             architecture = Architecture::new(Settings(&config)).map_err(about)?;
-            (files, gguf) = (vec![path.clone()], Some(Arc::new(file)));
+            (files, gguf) = (file.paths.clone(), Some(Arc::new(file)));
         }
         // Old checkpoints store the rotary frequencies, which every loader computes again.
         entries.retain(|name, _| !name.ends_with("rotary_emb.inv_freq"));
@@ -92,6 +102,12 @@ impl Checkpoint {
     pub fn is_model_path(path: impl AsRef<Path>) -> bool {
         let path = path.as_ref();
         path.is_dir() || !path.exists() || gguf::is_gguf(path)
+    }
+
+    /// Fails, with the folder to name instead, if `file` lies in a model's folder.
+    #[doc(hidden)]
+    pub fn ensure_not_in_model(file: impl AsRef<Path>) -> Result<()> {
+        folder::ensure_not_in_model(file.as_ref())
     }
 
     /// The folder or GGUF file. For a hub id, its folder in the cache.
@@ -112,6 +128,22 @@ impl Checkpoint {
     /// Whether the model has packed layers.
     pub fn is_packed(&self) -> bool {
         self.entries.values().any(|entry| entry.is_packed)
+    }
+
+    /// Whether the embedding and the output head are one stored matrix.
+    pub fn is_tied(&self) -> bool {
+        self.architecture.ties_head && !self.entries.contains_key(&weight(HEAD))
+    }
+
+    /// What a user should know about how the files are read: an adapter that is not applied, tensors that are not
+    /// used, and whatever had to be guessed. The jobs that take a callback send these to it.
+    pub fn warnings(&self) -> Vec<String> {
+        let mut warnings = match &self.gguf {
+            Some(file) => Vec::from_iter(gguf::tokenizer::warning(file)),
+            None => companions::warnings(&self.path),
+        };
+        warnings.extend(self.unused_tensor().map(|name| format!("config.json leaves tensors such as `{name}` unused")));
+        warnings
     }
 
     /// A tied matrix is stored under either name or both. As in transformers, two that differ are not tied.
@@ -142,7 +174,13 @@ impl Checkpoint {
             Ok(())
         };
         self.architecture.dense_tensors().iter().try_for_each(|(name, shape)| check(name, shape))?;
-        for layer in self.architecture.linear_layers() {
+        ensure!(
+            self.architecture.ties_head || self.entries.contains_key(&weight(HEAD)),
+            InvalidInput,
+            "the tensor `{}` is missing, and `tie_word_embeddings` is not set: save the model with its output head",
+            weight(HEAD)
+        );
+        for layer in self.architecture.matrices() {
             let name = self.weight_name(&layer.name);
             if !self.entry(&name)?.is_packed {
                 check(&name, &[layer.outputs, layer.inputs])?;
@@ -151,13 +189,12 @@ impl Checkpoint {
         Ok(())
     }
 
-    /// Names a tensor of a block that the config gives no use, if there is one.
-    pub(super) fn warning(&self) -> Option<Event> {
+    /// A tensor of a block that the config gives no use, if there is one.
+    fn unused_tensor(&self) -> Option<&String> {
         let dense = self.architecture.dense_tensors().into_iter().map(|(name, _)| name);
         let used: BTreeSet<String> = dense.chain(self.layer_names().map(|name| weight(&name))).collect();
         let is_unused = |name: &&String| name.starts_with("model.layers.") && !used.contains(*name);
-        let name = self.entries.keys().find(is_unused)?;
-        Some(Event::warning(format!("config.json leaves tensors such as `{name}` unused")))
+        self.entries.keys().find(is_unused)
     }
 
     /// Whether loading a block decodes its tensors, and so costs far more than mapping them.
@@ -170,8 +207,7 @@ impl Checkpoint {
     }
 
     fn weight_name(&self, module: &str) -> String {
-        let is_tied = module == HEAD && self.architecture.ties_head && !self.entries.contains_key(&weight(HEAD));
-        weight(if is_tied { EMBEDDING } else { module })
+        weight(if module == HEAD && self.is_tied() { EMBEDDING } else { module })
     }
 
     /// Every stored tensor's name and size in bytes, and whether it is a packed layer.
@@ -203,25 +239,24 @@ impl Checkpoint {
     }
 
     pub(super) fn reader(&self) -> Result<Reader<'_>> {
-        let files = if self.gguf.is_some() { &[] } else { &self.files[..] };
-        Ok(Reader { model: self, shards: files.iter().map(|path| Shard::open(path)).collect::<Result<_>>()? })
+        Reader::new(self)
     }
 
     /// The tokenizer's files and the others that go with the weights, by name.
-    pub(super) fn companions(&self) -> Result<BTreeMap<String, Vec<u8>>> {
-        match &self.gguf {
-            Some(file) => gguf_tokenizer::files(file).map_err(|cause| cause.about(self.path.display())),
-            None => folder::companions(&self.path),
-        }
+    pub(super) fn companions(&self, notify: &mut dyn FnMut(Event)) -> Result<BTreeMap<String, Companion>> {
+        let Some(file) = &self.gguf else { return Ok(companions::collect(&self.path, notify)) };
+        let files = gguf::tokenizer::files(file).map_err(|cause| cause.about(self.path.display()))?;
+        Ok(files.into_iter().map(|(name, text)| (name, Companion::Made(text))).collect())
     }
 
     /// `None` if there is no `tokenizer.json`.
     pub(super) fn optional_tokenizer(&self) -> Result<Option<Tokenizer>> {
-        let files = self.companions()?;
-        let Some(definition) = self.companion(&files, TOKENIZER)? else { return Ok(None) };
-        let (settings, template) =
-            (self.companion_object(&files, TOKENIZER_CONFIG)?, self.companion(&files, TEMPLATE)?);
-        let tokenizer = Tokenizer::new(&definition, settings, template, self.architecture.vocabulary);
+        let [definition, settings, special, template] =
+            self.texts([TOKENIZER, TOKENIZER_CONFIG, SPECIAL_TOKENS, TEMPLATE])?;
+        let Some(definition) = definition else { return Ok(None) };
+        let mut all = self.object(SPECIAL_TOKENS, special)?;
+        all.extend(self.object(TOKENIZER_CONFIG, settings)?.into_iter().filter(|(_, value)| !value.is_null()));
+        let tokenizer = Tokenizer::new(&definition, all, template, self.architecture.vocabulary);
         tokenizer.map(Some).map_err(|cause| cause.about(self.path.display()))
     }
 
@@ -233,74 +268,32 @@ impl Checkpoint {
 
     /// Empty if there is no such file.
     pub(super) fn generation_config(&self) -> Result<Object> {
-        self.companion_object(&self.companions()?, GENERATION_CONFIG)
+        let [text] = self.texts([GENERATION_CONFIG])?;
+        self.object(GENERATION_CONFIG, text)
     }
 
-    fn companion(&self, files: &BTreeMap<String, Vec<u8>>, name: &str) -> Result<Option<String>> {
-        let decode =
-            |bytes: &Vec<u8>| text::decode(bytes, true).map_err(|cause| cause.about(self.path.join(name).display()));
-        files.get(name).map(decode).transpose()
+    /// The text of each of these files that the model has.
+    fn texts<const N: usize>(&self, names: [&str; N]) -> Result<[Option<String>; N]> {
+        if let Some(file) = &self.gguf {
+            let mut files = gguf::tokenizer::files(file).map_err(|cause| cause.about(self.path.display()))?;
+            return Ok(names.map(|name| files.remove(name)));
+        }
+        let mut texts = [const { None }; N];
+        for (text, path) in texts.iter_mut().zip(names.map(|name| self.path.join(name))) {
+            *text = path.is_file().then(|| encoding::read(&path)).transpose()?;
+        }
+        Ok(texts)
     }
 
-    fn companion_object(&self, files: &BTreeMap<String, Vec<u8>>, name: &str) -> Result<Object> {
+    fn object(&self, name: &str, text: Option<String>) -> Result<Object> {
         let parse =
-            |text: String| text::parse_object(&text).map_err(|cause| cause.about(self.path.join(name).display()));
-        self.companion(files, name)?.map_or_else(|| Ok(Object::new()), parse)
+            |text: String| json::parse_object(&text).map_err(|cause| cause.about(self.path.join(name).display()));
+        text.map_or_else(|| Ok(Object::new()), parse)
     }
 }
 
 impl fmt::Debug for Checkpoint {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.debug_tuple("Checkpoint").field(&self.path).finish()
-    }
-}
-
-/// A fresh mapping of the files. The pages that it touches leave the process once it and its tensors are dropped.
-pub(super) struct Reader<'a> {
-    model: &'a Checkpoint,
-    shards: Vec<Shard>,
-}
-
-impl Reader<'_> {
-    pub fn architecture(&self) -> &Architecture {
-        &self.model.architecture
-    }
-
-    pub fn tensor(&self, name: &str) -> Result<Tensor> {
-        let entry = self.model.entry(name)?;
-        match &self.model.gguf {
-            Some(file) => file.tensor(&entry.stored_name, self.model.architecture.heads.size),
-            None => self.shards[entry.file].tensor(&entry.stored_name),
-        }
-    }
-
-    /// A dense tensor's values, none of them NaN or infinite.
-    pub fn finite_values(&self, name: &str) -> Result<Vec<f32>> {
-        let tensor = self.tensor(name)?;
-        let values = tensor.to_f32()?;
-        ensure_finite(&format!("tensor `{name}`"), &values, tensor.shape().last().copied().unwrap_or(1).max(1))?;
-        Ok(values)
-    }
-
-    /// A dense linear layer's weights.
-    pub fn weights(&self, layer: &LayerShape) -> Result<Vec<f32>> {
-        self.finite_values(&self.model.weight_name(&layer.name))
-    }
-
-    pub fn layer(&self, shape: &LayerShape) -> Result<Stored> {
-        let LayerShape { name, outputs, inputs, .. } = shape;
-        let weight_name = self.model.weight_name(name);
-        let entry = self.model.entry(&weight_name)?;
-        let layer = match self.shards.get(entry.file) {
-            Some(Shard::Packed(file)) if entry.is_packed => file.layer(name)?,
-            _ => return self.tensor(&weight_name).map(Stored::Dense),
-        };
-        let (n, k) = (layer.out_features(), layer.in_features());
-        ensure!(
-            (n, k) == (*outputs, *inputs),
-            InvalidInput,
-            "`{name}` is {n} x {k}, but the config needs {outputs} x {inputs}"
-        );
-        Ok(Stored::Packed(layer))
     }
 }

@@ -1,0 +1,34 @@
+//! The `quantization_config` of a `config.json`.
+
+use crate::Result;
+use crate::error::{ensure, error};
+use crate::format::VERSION;
+use crate::model::text::settings::{Settings, required};
+
+pub const KEY: &str = "quantization_config";
+pub const METHOD: &str = "watersic";
+/// Lists the embeddings that are packed.
+pub const PACKED_EMBEDDINGS: &str = "packed_embeddings";
+/// The `format_version` of a folder that has one. A reader of version 1 cannot look tokens up in it, and so refuses it.
+pub const EMBEDDINGS_VERSION: u16 = 2;
+
+/// Refuses another quantizer's checkpoint, and one of ours from a later version.
+pub fn check(config: Settings<'_>) -> Result<()> {
+    let Some(section) = config.section(KEY)? else { return Ok(()) };
+    let method = section.text("quant_method")?.unwrap_or("an unnamed method");
+    ensure!(
+        method == METHOD,
+        Unsupported,
+        "the checkpoint is already quantized, with {method}: start from F32, F16 or BF16 weights"
+    );
+    let version = required("format_version", section.size("format_version", u32::MAX as usize)?)?;
+    let packs_embeddings = section.list(PACKED_EMBEDDINGS)?.is_some_and(|names| !names.is_empty());
+    if version <= usize::from(if packs_embeddings { EMBEDDINGS_VERSION } else { VERSION }) {
+        return Ok(());
+    }
+    let known = format_args!("version {VERSION}, and version {EMBEDDINGS_VERSION} with `{PACKED_EMBEDDINGS}`");
+    Err(error!(
+        Unsupported,
+        "format version {version} is newer than this watersic, which reads {known}: upgrade watersic"
+    ))
+}

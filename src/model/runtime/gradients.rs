@@ -1,0 +1,103 @@
+//! The gradients for the sensitivities. They go back one block at a time, from inputs that the forward pass left on disk.
+
+use std::mem::take;
+
+use super::net::{Activations, Block, Head, embed, parallel};
+use super::sampler::{Filters, Sampler};
+use super::statistics::rotations;
+use super::streams::{load_states, save_states};
+use crate::Result;
+use crate::model::Checkpoint;
+use crate::model::checkpoint::architecture::Stage;
+use crate::model::checkpoint::rope::Rotations;
+use crate::model::progress::Tracker;
+use crate::model::recipe::calibrator::{Gradients, Trace};
+use crate::model::recipe::store::Store;
+
+pub struct Backward<'a> {
+    model: &'a Checkpoint,
+    store: &'a Store,
+    rotations: Rotations,
+    /// Of each sequence's residual stream.
+    gradients: Vec<Vec<f32>>,
+}
+
+impl<'a> Backward<'a> {
+    pub fn start(
+        model: &'a Checkpoint,
+        windows: &[Vec<u32>],
+        seed: u64,
+        [block_work, head_work]: [f64; 2],
+        store: &'a Store,
+        tracker: &mut Tracker<'_>,
+    ) -> Result<Self> {
+        let (blocks, rotations) = (model.architecture.blocks(), rotations(&model.architecture, windows));
+        let saved = (0..blocks).rposition(|block| store.has(&input_file(block)));
+        let mut states = saved.map_or_else(|| embed(model, windows), |block| load_states(store, &input_file(block)))?;
+        tracker.skip(saved.unwrap_or(0) as f64 * block_work);
+        for block in saved.unwrap_or(0)..blocks {
+            save_states(store, &input_file(block), &states)?;
+            Block::load(model, block)?.forward_all(&mut states, &rotations)?;
+            tracker
+                .advance(block_work, format_args!("sensitivities: forward through block {} of {blocks}", block + 1))?;
+        }
+        let gradients = head_gradients(model, &states, seed)?;
+        tracker.advance(head_work, "sensitivities: the output head")?;
+        Ok(Self { model, store, rotations, gradients })
+    }
+
+    pub fn resume(model: &'a Checkpoint, windows: &[Vec<u32>], block: usize, store: &'a Store) -> Result<Self> {
+        let gradients = store.vectors(&gradient_file(block))?;
+        Ok(Self { model, store, rotations: rotations(&model.architecture, windows), gradients })
+    }
+}
+
+impl Gradients for Backward<'_> {
+    fn back_through(&mut self, index: usize) -> Result<Vec<Trace>> {
+        let (block, rotations) = (Block::load(self.model, index)?, &self.rotations);
+        let sequences = self.store.vectors(&input_file(index))?.into_iter().zip(&mut self.gradients);
+        let mut traces =
+            parallel::map_sequences(sequences, |(hidden, gradient)| block.backward(&hidden, gradient, rotations))?;
+        if index > 0 {
+            self.store.save_vectors(&gradient_file(index), &self.gradients)?;
+        }
+        let of_stage = |(place, stage): (usize, Stage)| {
+            let inputs = traces.iter_mut().map(|trace| take(&mut trace.inputs[place])).collect();
+            let of_layer = |layer: usize| traces.iter_mut().map(|trace| take(&mut trace.gradients[layer])).collect();
+            Trace { inputs, gradients: stage.projections().map(of_layer).collect() }
+        };
+        Ok(Stage::ALL.into_iter().enumerate().map(of_stage).collect())
+    }
+
+    fn release(&self, block: usize) {
+        self.store.discard(&gradient_file(block + 1));
+        self.store.discard(&input_file(block));
+    }
+}
+
+fn input_file(block: usize) -> String {
+    format!("input-{block}")
+}
+
+fn gradient_file(block: usize) -> String {
+    format!("gradient-{block}")
+}
+
+/// The gradient of each sequence's last residual stream, for labels drawn from the model.
+fn head_gradients(model: &Checkpoint, states: &[Activations], seed: u64) -> Result<Vec<Vec<f32>>> {
+    let (head, architecture) = (Head::load(model)?, &model.architecture);
+    parallel::map_sequences(states.iter().enumerate(), |(index, state)| {
+        // Streams are counted from the top, so that they are not those that wrote the text.
+        let mut sampler = Sampler::new(Filters::NONE, seed, u32::MAX as usize - index);
+        let (mut gradient, mut logits) = (Vec::new(), Vec::new());
+        for hidden in state.hidden.chunks(Head::RUN * architecture.hidden) {
+            head.logits(hidden, &mut logits)?;
+            for row in logits.chunks_mut(architecture.vocabulary) {
+                let label = sampler.draw(row)?;
+                row[label as usize] -= 1.0;
+            }
+            gradient.extend(head.backward(hidden, &logits)?);
+        }
+        Ok(gradient)
+    })
+}

@@ -1,0 +1,99 @@
+//! JSON as Python's `json` module writes it: with `NaN` and `Infinity`, numbers of any size, and lone surrogates.
+
+use std::borrow::Cow;
+use std::path::Path;
+
+use serde_json::Value;
+
+use super::encoding;
+use super::settings::Object;
+use crate::Result;
+use crate::error::error;
+
+/// Opens a string that stands for a number which strict JSON cannot hold. It is a noncharacter, so no text has it.
+const MARK: char = '\u{fdd0}';
+
+pub fn read_object(path: &Path) -> Result<Object> {
+    parse_object(&encoding::read(path)?).map_err(|cause| cause.about(path.display()))
+}
+
+/// A number that is not strict JSON becomes a string, which [`to_text`] turns back into that number.
+pub fn parse_object(text: &str) -> Result<Object> {
+    let strict = to_strict(text, |number| format!("\"{MARK}{number}\""));
+    serde_json::from_str(&strict).map_err(|cause| error!(Corrupt, "this is not a JSON object ({cause})"))
+}
+
+/// The contents of a file that holds `object`.
+pub fn to_text(object: &Object) -> String {
+    unmarked(&format!("{:#}\n", Value::Object(object.clone())))
+}
+
+/// A value as its file has it, on one line.
+pub fn show(value: &Value) -> String {
+    unmarked(&value.to_string())
+}
+
+fn unmarked(text: &str) -> String {
+    let opening = format!("\"{MARK}");
+    let mut parts = text.split(&opening);
+    let start = parts.next().unwrap_or_default().to_owned();
+    parts.fold(start, |text, part| text + &part.replacen('"', "", 1))
+}
+
+/// Strict JSON in which each number that it cannot hold is null. pandas writes `NaN` for a missing text.
+pub fn without_odd_numbers(text: &str) -> Cow<'_, str> {
+    to_strict(text, |_| "null".into())
+}
+
+fn to_strict(text: &str, stand_in: impl Fn(&str) -> String) -> Cow<'_, str> {
+    let (mut strict, mut copied) = (String::new(), 0);
+    let (mut place, mut is_in_string) = (0, false);
+    while let Some(&byte) = text.as_bytes().get(place) {
+        let rest = &text.as_bytes()[place..];
+        let (length, replacement) = match byte {
+            b'"' => {
+                is_in_string = !is_in_string;
+                (1, None)
+            }
+            b'\\' if is_in_string => escape(rest),
+            b'-' | b'0'..=b'9' | b'I' | b'N' if !is_in_string => {
+                let length =
+                    rest.iter().take_while(|byte| byte.is_ascii_alphanumeric() || b"+-.".contains(byte)).count();
+                let word = &text[place..place + length];
+                (length, is_odd_number(word).then(|| stand_in(word)))
+            }
+            _ => (1, None),
+        };
+        if let Some(replacement) = replacement {
+            strict += &text[copied..place];
+            strict += &replacement;
+            copied = place + length;
+        }
+        place += length;
+    }
+    if copied == 0 { text.into() } else { (strict + &text[copied..]).into() }
+}
+
+/// The length of the escape that `rest` starts with, and what takes its place if it is half of a surrogate pair.
+fn escape(rest: &[u8]) -> (usize, Option<String>) {
+    let unit = |start: usize| {
+        let digits = rest.get(start..start + 6)?.strip_prefix(b"\\u")?;
+        u16::from_str_radix(str::from_utf8(digits).ok()?, 16).ok()
+    };
+    match unit(0) {
+        Some(0xd800..0xdc00) if matches!(unit(6), Some(0xdc00..0xe000)) => (12, None),
+        Some(0xd800..0xe000) => (6, Some(r"\ufffd".into())),
+        _ => (2, None),
+    }
+}
+
+fn is_odd_number(word: &str) -> bool {
+    let digits = word.strip_prefix('-').unwrap_or(word);
+    if !digits.starts_with(|first: char| first.is_ascii_digit()) {
+        return matches!(word, "NaN" | "Infinity" | "-Infinity");
+    }
+    if digits.bytes().all(|byte| byte.is_ascii_digit()) {
+        return word.parse::<i64>().is_err() && word.parse::<u64>().is_err();
+    }
+    word.parse().is_ok_and(f64::is_infinite)
+}

@@ -1,0 +1,13 @@
+//! Text: files as people save them, the records of data sets, chat templates and the tokenizer.
+
+pub mod calibration;
+mod conversation;
+pub mod corpus;
+pub mod encoding;
+mod input;
+pub mod json;
+mod parquet;
+mod record;
+pub mod settings;
+mod template;
+pub mod tokenizer;
