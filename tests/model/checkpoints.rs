@@ -100,6 +100,47 @@ fn a_sliding_window_applies_only_where_the_family_says() {
 }
 
 #[test]
+fn a_checkpoint_of_the_base_class_is_the_same_model() {
+    let tiny = Tiny::new("qwen3").tied();
+    let bare = |(name, tensor): (String, _)| (name.strip_prefix("model.").unwrap().to_owned(), tensor);
+    let base = Tiny { config: tiny.config.clone(), tensors: tiny.tensors.clone().into_iter().map(bare).collect() };
+    let base = base.with(json!({"architectures": ["Qwen3Model"]}));
+    let [whole, flat] = [&tiny, &base].map(|tiny| {
+        let workspace = tiny.save();
+        workspace.quantize("q", &workspace.quick(4.0)).unwrap();
+        (workspace.logits("dense"), fs::read(&workspace.open("q").weight_files()[0]).unwrap())
+    });
+    assert!(whole == flat);
+    assert_mentions(refusal(&base.with(json!({"tie_word_embeddings": false})).save()), &["lm_head", "output head"]);
+}
+
+#[test]
+fn a_ministral_is_a_mistral_with_a_window_in_some_blocks() {
+    let some = json!({"sliding_window": 6, "layer_types": ["full_attention", "sliding_attention"]});
+    let expected = logits("mistral", some.clone());
+    assert_ne!(expected, logits("mistral", json!({"sliding_window": 6})));
+    for class in ["MistralForCausalLM", "MinistralForCausalLM"] {
+        let tiny = Tiny::new("ministral").with(some.clone()).with(json!({"architectures": [class]}));
+        assert_eq!(tiny.save().logits("dense"), expected);
+    }
+}
+
+#[test]
+fn json_that_only_python_reads_is_read_and_written_back() {
+    let workspace = Tiny::new("llama").save();
+    let (expected, config) = (workspace.logits("dense"), workspace.json("dense/config.json").to_string());
+    let odd = r#""limits":[0.5,Infinity,-Infinity,NaN,1e999,1000000000000000019884624838656],"note":"NaN\"Infinity""#;
+    workspace.put("dense/config.json", format!("{{{odd},{}", &config[1..]));
+    workspace.put("dense/tokenizer_config.json", r#"{"model_max_length": Infinity, "half": "\ud83d, \ud83d\ude00"}"#);
+    assert_eq!(workspace.logits("dense"), expected);
+    workspace.quantize("q", &workspace.quick(4.0)).unwrap();
+    assert_mentions(fs::read_to_string(workspace.at("q/config.json")).unwrap().replace([' ', '\n'], ""), &[odd]);
+
+    workspace.put("dense/config.json", config.replace("500.0", "NaN"));
+    assert_mentions(refusal(&workspace), &["`rope_theta` is NaN,"]);
+}
+
+#[test]
 fn unsupported_and_absurd_settings_are_refused_by_name() {
     let workspace = Tiny::new("llama").save();
     for (changes, words) in [
@@ -121,6 +162,10 @@ fn unsupported_and_absurd_settings_are_refused_by_name() {
         (json!({"num_hidden_layers": 3}), &["model.layers.2.", "missing"]),
         (json!({"quantization_config": {"quant_method": "gptq"}}), &["already quantized", "gptq"]),
         (json!({"quantization_config": {"quant_method": "watersic", "format_version": 2}}), &["version 2", "upgrade"]),
+        (
+            json!({"quantization_config": {"quant_method": "watersic", "format_version": 3, "packed_embeddings": ["a"]}}),
+            &["version 3", "upgrade"],
+        ),
     ] {
         fs::write(workspace.at("dense/config.json"), Tiny::new("llama").with(changes).config.to_string()).unwrap();
         assert_mentions(refusal(&workspace), words);

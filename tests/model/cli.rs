@@ -3,6 +3,8 @@
 use std::time::Duration;
 
 use serde_json::Value;
+use watersic::encode::{Covariance, Options, encode};
+use watersic::format::PackedFile;
 
 use crate::common::*;
 use crate::tiny::*;
@@ -179,5 +181,90 @@ fn flags_that_do_not_go_together_exit_with_2() {
         ("inspect dense", 1),
     ] {
         assert_eq!(workspace.command(line).output().unwrap().status.code(), Some(code), "{line}");
+    }
+}
+
+#[test]
+fn a_newcomers_slip_is_answered_with_what_to_do() {
+    let workspace = Tiny::new("llama").save();
+    for (line, words) in [
+        ("quantize dense/model.safetensors -o q", &["model's folder, dense"][..]),
+        ("quantize dense/config.json -o q", &["model's folder, dense"]),
+        ("analyze dense/model.safetensors", &["model's folder, dense"]),
+        ("generate dense/model.safetensors --prompt a", &["model's folder, dense"]),
+        ("quantize dense -o out/q.gguf", &["not a GGUF file", "name it out/q"]),
+        ("logits dense --prompt a -o q.gguf", &["not GGUF", "q.safetensors"]),
+        ("quantize dense --bits-for up_proj -o q", &["down_proj=5"]),
+        ("quantize dense --shrink -o q", &["file of layers"]),
+    ] {
+        assert_mentions(fails(&mut workspace.command(line)), words);
+    }
+    assert_eq!(std::fs::read_dir(workspace.at("")).unwrap().count(), 2);
+    assert_mentions(succeeds(&mut workspace.command("quantize --help")).0, &["Llama", "Mistral", "Qwen2", "Qwen3"]);
+}
+
+#[cfg(unix)]
+#[test]
+fn ctrl_c_says_that_the_same_command_resumes() {
+    use std::os::unix::process::ExitStatusExt;
+    use std::process::Stdio;
+
+    // The run waits for its text until it is interrupted.
+    let workspace = Tiny::new("llama").save();
+    let mut command = workspace.command("quantize dense --calibration - -o q");
+    let mut child = command.stdin(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+    let _open_pipe = child.stdin.take();
+    while !workspace.at("q.partial").exists() {
+        assert!(child.try_wait().unwrap().is_none());
+        std::thread::sleep(Duration::from_millis(5));
+    }
+    // SAFETY: the call takes no memory, and the process is our child, which has not been reaped.
+    unsafe { libc::kill(child.id() as i32, libc::SIGINT) };
+    let output = child.wait_with_output().unwrap();
+    assert_eq!(output.status.signal(), Some(libc::SIGINT));
+    assert_mentions(String::from_utf8_lossy(&output.stderr), &["the same command resumes"]);
+}
+
+#[test]
+fn a_file_of_layers_can_have_its_covariances_shrunk() {
+    const K: usize = 64;
+    let workspace = Tiny::new("llama").save();
+    let (weights, tokens) = (gaussian(0, 128 * K), correlated(1, 96, K));
+    let mut covariance = Covariance::new(K).unwrap();
+    covariance.add(&tokens).unwrap();
+    let matrix: Vec<f32> = covariance.to_matrix().unwrap().iter().map(|&value| value as f32).collect();
+    let weight = ("a.weight", &[128, K][..], &weights[..]);
+    save_tensors(&workspace.at("tokens"), &[weight, ("a.activations", &[96, K], &tokens)]);
+    save_tensors(&workspace.at("matrix"), &[weight, ("a.covariance", &[K, K], &matrix)]);
+
+    let packed = |arguments: &str| {
+        succeeds(&mut workspace.command(&format!("quantize {arguments} -o packed")));
+        PackedFile::open(workspace.at("packed")).unwrap().layer("a").unwrap().dequantize().unwrap()
+    };
+    let expected = encode(&weights, &covariance.shrunk().unwrap(), &Options::new(4.0)).unwrap().layer;
+    assert!(packed("tokens --shrink") == expected.dequantize().unwrap());
+    // Weaker correlations leave less room to hide error, so the weights themselves come out closer.
+    assert!(
+        relative_error(&packed("matrix --shrink --tokens 96"), &weights)
+            < 0.9 * relative_error(&packed("matrix"), &weights)
+    );
+    assert_mentions(
+        fails(&mut workspace.command("quantize matrix --shrink -o packed")),
+        &["a.activations", "--tokens"],
+    );
+}
+
+#[test]
+fn control_characters_in_a_name_do_not_reach_the_terminal() {
+    let workspace = Tiny::new("llama").save();
+    let [weight, tokens] = ["weight", "activations"].map(|part| format!("a\x1b[31m\n\u{9b}b.{part}"));
+    save_tensors(
+        &workspace.at("layers"),
+        &[(&weight, &[64, 8], &gaussian(0, 512)), (&tokens, &[2, 8], &gaussian(1, 16))],
+    );
+    for line in ["quantize layers -o packed", "inspect packed", "analyze layers", "analyze layers --layer other"] {
+        let output = workspace.command(line).output().unwrap();
+        let said = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
+        assert!(said.contains(r"a\u{1b}[31m\n\u{9b}b") && !said.contains(['\x1b', '\u{9b}']), "{said}");
     }
 }

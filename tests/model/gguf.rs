@@ -39,8 +39,14 @@ fn strings(items: impl IntoIterator<Item = impl AsRef<str>>) -> Value {
 }
 
 pub fn convert(tiny: &Tiny, kind: GgmlDType, changes: &[(&str, Value)]) -> Vec<u8> {
+    let mut metadata = metadata(tiny);
+    metadata.extend(changes.iter().cloned());
+    write(tiny, kind, &metadata)
+}
+
+fn metadata<'a>(tiny: &Tiny) -> BTreeMap<&'a str, Value> {
     let kinds = (0..pieces().len() as u32).map(|id| Value::I32(if id == BOS || id == EOS { 3 } else { 1 }));
-    let mut metadata = BTreeMap::from([
+    BTreeMap::from([
         ("general.architecture", text("llama")),
         ("general.alignment", Value::U32(32)),
         ("llama.block_count", Value::U32(BLOCKS as u32)),
@@ -59,8 +65,10 @@ pub fn convert(tiny: &Tiny, kind: GgmlDType, changes: &[(&str, Value)]) -> Vec<u
         ("tokenizer.ggml.bos_token_id", Value::U32(BOS)),
         ("tokenizer.ggml.eos_token_id", Value::U32(EOS)),
         ("tokenizer.chat_template", text(TEMPLATE)),
-    ]);
-    metadata.extend(changes.iter().cloned());
+    ])
+}
+
+fn write(tiny: &Tiny, kind: GgmlDType, metadata: &BTreeMap<&str, Value>) -> Vec<u8> {
     let tensors = tiny.tensors.iter().map(|(name, (shape, values))| {
         let mut tensor = Tensor::from_slice(values, &shape[..], &Device::Cpu).unwrap();
         if name.contains("q_proj") || name.contains("k_proj") {
@@ -186,6 +194,7 @@ fn other_and_damaged_files_are_refused_by_name() {
         (changed("llama.rope.dimension_count", Value::U32(16)), &["dimension_count"]),
         (changed("general.alignment", Value::U32(0)), &["alignment"]),
         (whole[..whole.len() - 100].to_vec(), &["truncated"]),
+        (changed("long", Value::Array(vec![Value::U8(0); 3_000_000])), &["header", "3000000 values"]),
         (whole[..500].to_vec(), &["truncated"]),
         (patched(8, &[0xff; 8]), &["header", "damaged"]),
         (patched(shape, &[0x80; 16]), &["token_embd", "does not fit"]),
@@ -195,4 +204,38 @@ fn other_and_damaged_files_are_refused_by_name() {
         fs::write(workspace.at("m.gguf"), bytes).unwrap();
         assert_mentions(Checkpoint::open(workspace.at("m.gguf")).unwrap_err(), words);
     }
+}
+
+#[test]
+fn a_split_file_is_read_from_any_of_its_parts() {
+    let tiny = Tiny::new("llama");
+    let (workspace, name) = (tiny.save(), |part: usize| format!("m-{:05}-of-00003.gguf", part + 1));
+    for part in 0..3 {
+        let mut metadata = if part == 0 { metadata(&tiny) } else { BTreeMap::new() };
+        metadata.insert("split.no", Value::U16(part as u16));
+        metadata.insert("split.count", Value::U16(3));
+        metadata.insert("split.tensors.count", Value::I32(tiny.tensors.len() as i32));
+        let share =
+            Tiny { config: json!({}), tensors: tiny.tensors.clone().into_iter().skip(part).step_by(3).collect() };
+        workspace.put(&name(part), write(&share, GgmlDType::F32, &metadata));
+    }
+    for part in [0, 2] {
+        assert_eq!(workspace.logits(&name(part)), workspace.logits("dense"));
+    }
+    let refusal = || Checkpoint::open(workspace.at(&name(0))).unwrap_err();
+    fs::rename(workspace.at(&name(2)), workspace.at(&name(1))).unwrap();
+    assert_mentions(refusal(), &[&name(1), "not part 2 of 3"]);
+    fs::remove_file(workspace.at(&name(1))).unwrap();
+    assert_mentions(refusal(), &[&name(1), "missing"]);
+}
+
+#[test]
+fn a_guess_at_how_text_is_split_is_announced() {
+    let tiny = Tiny::new("llama");
+    let (workspace, mut metadata) = (both(&tiny, GgmlDType::F16, &[]), metadata(&tiny));
+    assert!(workspace.open("m.gguf").warnings().is_empty());
+    metadata.remove("tokenizer.ggml.pre");
+    workspace.put("m.gguf", write(&tiny, GgmlDType::F16, &metadata));
+    let (_, warnings) = succeeds(&mut workspace.command("generate m.gguf --prompt a --max-tokens 1"));
+    assert_mentions(warnings, &["tokenizer.ggml.pre", "guess"]);
 }

@@ -60,6 +60,39 @@ fn layers_that_matter_less_get_fewer_bits() {
 }
 
 #[test]
+fn a_layer_with_a_rate_of_its_own_stays_out_of_the_mean() {
+    let workspace = Tiny::new("llama").save();
+    let options = workspace.quick(3.0).bits_for("mlp", 7.0).bits_for("1.mlp.down_proj", 2.0).bits_for("lm_head", 4.5);
+    let report = workspace.quantize("q", &options.keep_dense("gate_proj")).unwrap();
+    for (part, count, expected) in [
+        ("self_attn", 8, 3.0),
+        ("up_proj", 2, 7.0),
+        ("0.mlp.down", 1, 7.0),
+        ("1.mlp.down", 1, 2.0),
+        ("lm_head", 1, 4.5),
+    ] {
+        let layers: Vec<_> = report.layers.iter().filter(|layer| layer.name.contains(part)).collect();
+        let weights: usize = layers.iter().map(|layer| layer.shape[0] * layer.shape[1]).sum();
+        let rate = 8.0 * layers.iter().map(|layer| layer.bytes).sum::<usize>() as f64 / weights as f64;
+        assert!(layers.len() == count && (rate - expected).abs() < 0.03, "{part}: {rate}");
+    }
+    assert_eq!(report.dense_modules.len(), BLOCKS);
+}
+
+#[test]
+fn a_dequantized_config_names_the_type_that_was_asked_for() {
+    for (key, written) in [("dtype", "dtype"), ("torch_dtype", "torch_dtype"), ("no type", "dtype")] {
+        let workspace = Tiny::new("llama").with(json!({key: "bfloat16"})).save_as(FloatType::BF16, 1);
+        workspace.quantize("q", &workspace.quick(4.0).keep_dense("lm_head")).unwrap();
+        let options = DequantizeOptions::new().float_type(FloatType::F32);
+        dequantize(&workspace.open("q"), workspace.at("back"), &options).unwrap();
+        let mut expected = workspace.json("dense/config.json");
+        expected[written] = "float32".into();
+        assert_eq!(workspace.json("back/config.json"), expected);
+    }
+}
+
+#[test]
 fn the_config_changes_only_where_it_must() {
     let unknown =
         json!({"z": [1, {"y": 0.1}], "a": null, "rope_scaling": {"type": "linear", "factor": 2.0, "extra": 1}});
@@ -176,8 +209,9 @@ fn an_output_that_would_overwrite_anything_is_refused() {
     for (name, cause) in [
         ("dense", "also the input"),
         ("full/../dense/", "also the input"),
-        ("full", "holds other files"),
-        ("busy", "holds other files"),
+        ("full", "holds other files (notes)"),
+        ("busy", "holds other files (notes)"),
+        ("q.GGUF", "not a GGUF file"),
         ("text", "not a folder"),
     ] {
         assert_mentions(workspace.quantize(name, &options).unwrap_err(), &[cause]);
@@ -207,6 +241,8 @@ fn bad_options_and_weights_are_refused_before_any_work() {
         (workspace.options(f64::NAN), &["1 to 8"]),
         (options().head_bits(9.0), &["head", "1 to 8"]),
         (options().keep_dense("lm-head"), &["lm-head", "lm_head"]),
+        (options().bits_for("up_proj", 0.5), &["up_proj", "1 to 8"]),
+        (options().bits_for("upper", 5.0), &["no linear layer matches `upper`"]),
         (options().keep_dense("*"), &["nothing to quantize"]),
         (options().calibration(Calibration::new().samples(0)), &["0 samples"]),
         (options().calibration(Calibration::new().samples(usize::MAX)), &["limits"]),

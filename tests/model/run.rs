@@ -164,3 +164,44 @@ fn impossible_requests_are_named() {
     assert_mentions(model.logits(&[1; 257]).unwrap_err(), &["257 tokens", "256 positions"]);
     assert_mentions(model.logits(&[320]).unwrap_err(), &["token 320"]);
 }
+
+#[test]
+fn a_repetition_penalty_is_applied_as_transformers_applies_it() {
+    let workspace = Tiny::new("llama").save();
+    let short = GenerateOptions::new().max_tokens(40).temperature(0.0).ignore_eos(true);
+    let plain = generate(&workspace.model("dense"), &short).unwrap();
+    workspace.put("dense/generation_config.json", r#"{"repetition_penalty": 1.5}"#);
+    let model = workspace.model("dense");
+    let answer = generate(&model, &short).unwrap();
+    assert!(answer.token_ids != plain.token_ids && answer.warnings.is_empty());
+    assert_eq!(generate(&model, &short.clone().repetition_penalty(1.0)).unwrap().token_ids, plain.token_ids);
+    assert_mentions(generate(&model, &short.repetition_penalty(0.0)).unwrap_err(), &["repetition penalty"]);
+
+    let tokens = [answer.prompt_token_ids.clone(), answer.token_ids].concat();
+    let logits = model.logits(&tokens).unwrap();
+    for place in answer.prompt_token_ids.len()..tokens.len() {
+        let row = logits[(place - 1) * VOCABULARY..][..VOCABULARY].iter().zip(0..);
+        let penalized = |(&logit, token): (&f32, u32)| match tokens[..place].contains(&token) {
+            true => (logit * 1.5).min(logit / 1.5),
+            false => logit,
+        };
+        assert_eq!(argmax(&row.map(penalized).collect::<Vec<_>>()), tokens[place]);
+    }
+}
+
+#[test]
+fn a_stored_setting_that_is_not_applied_is_announced() {
+    let workspace = Tiny::new("llama").save();
+    let warnings = |settings: serde_json::Value, flags: &str| {
+        workspace.put("dense/generation_config.json", settings.to_string());
+        let (_, said) = succeeds(&mut workspace.command(&format!("generate dense --prompt a --ignore-eos {flags}")));
+        said.lines().filter(|line| line.starts_with("warning")).collect::<String>()
+    };
+    let off = json!({"num_beams": 1, "typical_p": 1.0, "suppress_tokens": [], "bad_words_ids": null, "max_length": 20});
+    assert_eq!(warnings(off, "--max-tokens 30"), "");
+    let on = json!({"num_beams": 4, "min_p": 0.1, "suppress_tokens": [3], "stop_strings": "a", "max_new_tokens": 5});
+    assert_mentions(
+        warnings(on, ""),
+        &["`num_beams` to 4", "min_p", "suppress_tokens", "stop_strings", "max_new_tokens"],
+    );
+}

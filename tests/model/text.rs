@@ -1,17 +1,20 @@
 //! Calibration and evaluation text as people save it. Equal perplexities stand for equal tokens.
 
-use std::fs;
+use std::io::Write;
+use std::process::Stdio;
 
 use serde_json::{Value, json};
-use watersic::model::{EvalOptions, evaluate};
 
 use crate::common::*;
 use crate::tiny::*;
 
 fn perplexity(workspace: &Workspace, name: &str, bytes: impl AsRef<[u8]>) -> watersic::Result<(usize, f64)> {
-    fs::write(workspace.at(name), bytes).unwrap();
-    let found = evaluate(&workspace.open("dense"), workspace.at(name), &EvalOptions::new().context(100), drop)?;
-    Ok((found.tokens, found.perplexity))
+    workspace.score(name, bytes).map(|(score, _)| score)
+}
+
+fn gzip(bytes: impl AsRef<[u8]>) -> Vec<u8> {
+    let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+    encoder.write_all(bytes.as_ref()).and_then(|()| encoder.finish()).unwrap()
 }
 
 #[test]
@@ -27,7 +30,7 @@ fn every_encoding_and_container_gives_the_same_tokens() {
         '”' => 0x94,
         _ => letter as u8,
     };
-    let cases: [(&str, Vec<u8>); 11] = [
+    let cases: [(&str, Vec<u8>); 16] = [
         ("mark", marked.clone().into()),
         ("crlf", windows.clone().into()),
         ("little", utf16(&marked, u16::to_le_bytes)),
@@ -39,9 +42,15 @@ fn every_encoding_and_container_gives_the_same_tokens() {
         ("b.JSONL", utf16(&format!("\u{feff}{}", lines("text", "\r\n")), u16::to_le_bytes)),
         ("one.jsonl", json!(windows).to_string().into()),
         ("list.json", format!("{:#}", Value::from(records("text"))).into()),
+        ("unnamed list", format!("{:#}", Value::from(records("text"))).into()),
+        ("unnamed strings", json!(text.lines().collect::<Vec<_>>()).to_string().into()),
+        ("c4.json.gz", gzip(lines("text", "\n"))),
+        ("two members", [gzip(&text.as_bytes()[..9]), gzip(&text.as_bytes()[9..])].concat()),
+        ("pile.jsonl.zst", zstd::encode_all(lines("text", "\n").as_bytes(), 1).unwrap()),
     ];
     for (name, bytes) in cases {
-        assert_eq!(perplexity(&workspace, name, bytes).unwrap(), expected, "{name}");
+        let (score, warnings) = workspace.score(name, bytes).unwrap();
+        assert_eq!((score, warnings.contains("Windows-1252")), (expected, name == "1252"), "{name}");
     }
     assert_ne!(perplexity(&workspace, "other", text.replace('é', "e")).unwrap(), expected);
 }
@@ -52,6 +61,22 @@ fn conversations_go_through_the_chat_template() {
     let record = json!({"messages": [{"role": "user", "content": "Hi"}, {"role": "assistant", "content": "Yes?"}]});
     let expected = perplexity(&workspace, "plain", "<s>[USER]Hi[ASSISTANT]Yes?").unwrap();
     assert_eq!(perplexity(&workspace, "chat.jsonl", record.to_string()).unwrap(), expected);
+}
+
+#[cfg(unix)]
+#[test]
+fn text_can_come_through_a_pipe() {
+    let (workspace, text) = (Tiny::new("llama").save(), prose(3, 60));
+    workspace.put("file", &text);
+    let eval = |path: &str| workspace.command(&format!("eval dense --text {path} --samples 2 --context 50 --json"));
+    let expected = succeeds(&mut eval("file")).0;
+    for (path, bytes) in [("-", text.clone().into()), ("/dev/stdin", gzip(json!({"text": text}).to_string()))] {
+        let mut child = eval(path).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+        child.stdin.take().unwrap().write_all(&bytes).unwrap();
+        assert_eq!(child.wait_with_output().unwrap().stdout, expected.as_bytes(), "{path}");
+    }
+    assert_mentions(fails(&mut eval("-")), &["standard input", "no text"]);
+    assert_mentions(fails(&mut eval("dense")), &["folder", "one file"]);
 }
 
 #[test]

@@ -7,10 +7,10 @@ use std::path::{Path, PathBuf};
 use rand::seq::IndexedRandom;
 use serde_json::{Value, json};
 use tempfile::TempDir;
-use watersic::FloatType;
 use watersic::format::{FileWriter, Tensor};
 use watersic::half::{bf16, f16};
-use watersic::model::{Calibration, Checkpoint, EvalOptions, Evaluation, Model, QuantizeOptions, evaluate};
+use watersic::model::{Calibration, Checkpoint, EvalOptions, Evaluation, Event, Model, QuantizeOptions, evaluate};
+use watersic::{Codebook, FloatType};
 
 use crate::common::*;
 
@@ -181,6 +181,30 @@ impl Workspace {
         model.logits(&model.tokenize(PROMPT).unwrap()).unwrap()
     }
 
+    /// Writes a file, and the folders that it is in.
+    pub fn put(&self, name: &str, bytes: impl AsRef<[u8]>) {
+        fs::create_dir_all(self.at(name).parent().unwrap()).unwrap();
+        fs::write(self.at(name), bytes).unwrap();
+    }
+
+    /// The number of tokens and the perplexity of `dense` on a file with these contents, and the warnings.
+    pub fn score(&self, name: &str, bytes: impl AsRef<[u8]>) -> watersic::Result<((usize, f64), String)> {
+        self.put(name, bytes);
+        let mut warnings = String::new();
+        let note = |event| {
+            if let Event::Warning { message, .. } = event {
+                warnings += if message.contains("tokens asked for") { "" } else { &message };
+            }
+        };
+        let found = evaluate(&self.open("dense"), self.at(name), &EvalOptions::new().context(100), note)?;
+        Ok(((found.tokens, found.perplexity), warnings))
+    }
+
+    /// The least calibration that runs every step.
+    pub fn quick(&self, bits: f64) -> QuantizeOptions {
+        QuantizeOptions::new(bits).codebook(Codebook::Int).calibration(self.calibration().samples(3))
+    }
+
     pub fn json(&self, name: &str) -> Value {
         serde_json::from_slice(&fs::read(self.at(name)).unwrap()).unwrap()
     }
@@ -212,19 +236,27 @@ impl Workspace {
     /// The command, run in this folder. It can never reach the real hub.
     pub fn command(&self, line: &str) -> std::process::Command {
         let mut command = watersic(self.0.path(), line);
-        command
-            .env("HF_HUB_OFFLINE", "1")
-            .env("HF_HOME", self.at("hf"))
-            .env_remove("HF_HUB_CACHE")
-            .env_remove("HF_TOKEN");
+        let is_of_hub = |name: &str| ["HF_", "HUGGING", "TRANSFORMERS_"].iter().any(|start| name.starts_with(start));
+        for (name, _) in std::env::vars_os().filter(|(name, _)| is_of_hub(&name.to_string_lossy())) {
+            command.env_remove(name);
+        }
+        command.env("HF_HUB_OFFLINE", "1").env("HF_HOME", self.at("hf"));
         command
     }
 }
 
-/// Each file of a folder by name.
+/// Each file in a folder and below it, by its path from there.
 pub fn contents(folder: &Path) -> BTreeMap<String, Vec<u8>> {
-    let files = fs::read_dir(folder).unwrap().map(Result::unwrap);
-    files.map(|file| (file.file_name().into_string().unwrap(), fs::read(file.path()).unwrap())).collect()
+    let mut files = BTreeMap::new();
+    for entry in fs::read_dir(folder).unwrap().map(Result::unwrap) {
+        let (name, path) = (entry.file_name().into_string().unwrap(), entry.path());
+        if path.is_dir() {
+            files.extend(contents(&path).into_iter().map(|(inner, bytes)| (format!("{name}/{inner}"), bytes)));
+        } else {
+            files.insert(name, fs::read(path).unwrap());
+        }
+    }
+    files
 }
 
 pub fn utf16(text: &str, write: fn(u16) -> [u8; 2]) -> Vec<u8> {

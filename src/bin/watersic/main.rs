@@ -17,7 +17,7 @@ mod output;
 
 use std::process::ExitCode;
 
-use anyhow::Result;
+use anyhow::{Result, anyhow};
 use clap::{Parser, Subcommand};
 
 use self::output::Output;
@@ -72,7 +72,9 @@ fn main() -> ExitCode {
 
 fn run(cli: Cli) -> Result<()> {
     watersic::cpu::set_threads(cli.threads.map_or(0, usize::from));
-    rayon::ThreadPoolBuilder::new().num_threads(watersic::cpu::threads()).build_global()?;
+    let threads = watersic::cpu::threads();
+    let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build_global();
+    pool.map_err(|cause| anyhow!("{threads} threads could not be started ({cause}): ask for fewer with --threads"))?;
     let output = Output { json: cli.json };
     match cli.command {
         Command::Quantize(args) => convert::quantize(&args, output),

@@ -70,7 +70,9 @@ impl Conversation {
             return Ok(self.spoken().map(|(_, text)| text).collect::<Vec<_>>().join("\n\n"));
         }
         let as_text = self.checked(tokenizer, Form::Text, warn);
-        as_text.or_else(|cause| self.checked(tokenizer, Form::Parts, warn).map_err(|_| cause))
+        // A template that is not made for parts may print the list itself.
+        let reads_parts = |text: &String| !text.contains("'type': 'text'") && !text.contains(r#""type": "text""#);
+        as_text.or_else(|cause| self.checked(tokenizer, Form::Parts, warn).ok().filter(reads_parts).ok_or(cause))
     }
 
     /// The place and content of each message that has some.

@@ -102,23 +102,23 @@ impl Client {
         Ok(serde_json::from_slice(&body).map_err(unreadable)?)
     }
 
-    /// Asks for the file's first byte. An empty file has none, and its headers are asked for instead.
+    /// Asks for the file's first byte, and then for its headers alone if that did not tell all. An empty file has no
+    /// first byte, and mirrors differ in which of the two they answer in full.
     pub fn describe(&self, commit: &str, name: &str) -> Result<Description, Failure> {
         let (url, mut tag, mut size) = (self.file_url(commit, name), None, None);
-        // A redirect to a store of large files comes with their size and hash. The store's own tag is something else.
-        let mut note = |response: &Response| {
-            let is_from_hub = response.status().is_success() || header(response, "x-repo-commit").is_some();
-            let found = header(response, "x-linked-etag").or(header(response, "etag").filter(|_| is_from_hub));
-            tag = tag.take().or(found.map(|tag| tag.trim_start_matches("W/").trim_matches('"').to_owned()));
-            size = size.or_else(|| file_size(response));
-            tag.is_some() && size.is_some()
-        };
-        let (host, response) = self.follow(&Method::GET, &url, Some("bytes=0-0"), self.timeouts[0], &mut note)?;
-        if response.status() == StatusCode::RANGE_NOT_SATISFIABLE {
-            self.follow(&Method::HEAD, &url, None, self.timeouts[0], &mut note)?;
+        let mut host = String::new();
+        for (method, range) in [(Method::GET, Some("bytes=0-0")), (Method::HEAD, None)] {
+            (host, _) = self.follow(&method, &url, range, self.timeouts[0], &mut |response| {
+                tag = tag.take().or_else(|| file_tag(response));
+                size = size.or_else(|| file_size(response));
+                tag.is_some() && size.is_some()
+            })?;
+            if tag.is_some() && size.is_some() {
+                break;
+            }
         }
         let is_file_name = |tag: &String| {
-            tag.starts_with(|first: char| first.is_ascii_alphanumeric())
+            tag.starts_with(|first| first != '.')
                 && tag.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.=+:".contains(&byte))
         };
         let described = tag.filter(is_file_name).zip(size).map(|(tag, size)| Description { tag, size });
@@ -175,7 +175,8 @@ impl Client {
             }
             let location = header(&response, "location").filter(|_| status.is_redirection());
             if location.is_none() && !status.is_success() {
-                return Err(Failure::of_status(&origin.host, &response, token.is_some()));
+                let sent_token = (origin == self.origin).then_some(token.is_some());
+                return Err(Failure::of_status(&origin.host, &response, sent_token));
             }
             match (suffices(&response), location) {
                 (false, Some(location)) => url = join(&parsed, location),
@@ -214,6 +215,13 @@ fn proxy(url: &Uri, origin: &Origin) -> Option<Proxy> {
     Proxy::try_from_env().filter(|any| !any.is_no_proxy(url))?;
     let own = if origin.is_secure { ["https_proxy", "HTTPS_PROXY"] } else { ["http_proxy", "HTTP_PROXY"] };
     Proxy::new(&variables::first(&[own, ["all_proxy", "ALL_PROXY"]].concat())?).ok()
+}
+
+/// A redirect to the store of large files comes with their hash, and that is taken before the store's own tag.
+fn file_tag(response: &Response) -> Option<String> {
+    let is_of_file = response.status().is_success() || header(response, "x-repo-commit").is_some();
+    let tag = header(response, "x-linked-etag").or(header(response, "etag").filter(|_| is_of_file))?;
+    Some(tag.trim_start_matches("W/").trim_matches('"').into())
 }
 
 /// The size of the whole file, if this answer tells it.

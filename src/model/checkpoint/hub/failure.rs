@@ -62,17 +62,18 @@ impl Failure {
         if is_lasting { error.into() } else { Self::passing(error) }
     }
 
-    pub fn of_status<T>(host: &str, response: &Response<T>, sent_token: bool) -> Self {
+    /// `sent_token` is `None` for a host other than the hub, where a token would be of no help.
+    pub fn of_status<T>(host: &str, response: &Response<T>, sent_token: Option<bool>) -> Self {
         let status = response.status();
-        let advice = match (status.as_u16(), header(response, "x-error-code").unwrap_or_default()) {
-            (_, "GatedRepo") if sent_token => ": the model is gated, so ask for access on its page",
-            (_, "GatedRepo") => ": the model is gated, so ask for access on its page and set HF_TOKEN",
-            (_, "RevisionNotFound") => ": there is no such revision",
-            (_, "EntryNotFound") => ": there is no such file",
-            (401 | 403 | 404, _) if sent_token => ": check the name, and that HF_TOKEN is valid and may read it",
-            (401 | 403 | 404, _) => ": check the name, and set HF_TOKEN if it is private or gated",
-            (429, _) if !sent_token => ": this is its rate limit, which is higher with HF_TOKEN",
-            (429, _) => ": this is its rate limit",
+        let advice = match (status.as_u16(), header(response, "x-error-code").unwrap_or_default(), sent_token) {
+            (_, "GatedRepo", Some(false)) => ": the model is gated, so ask for access on its page and set HF_TOKEN",
+            (_, "GatedRepo", _) => ": the model is gated, so ask for access on its page",
+            (_, "RevisionNotFound", _) => ": there is no such revision",
+            (_, "EntryNotFound", _) => ": there is no such file",
+            (401 | 403 | 404, _, Some(true)) => ": check the name, and that HF_TOKEN is valid and may read it",
+            (401 | 403 | 404, _, Some(false)) => ": check the name, and set HF_TOKEN if it is private or gated",
+            (429, _, Some(false)) => ": this is its rate limit, which is higher with HF_TOKEN",
+            (429, ..) => ": this is its rate limit",
             _ => "",
         };
         let detail = header(response, "x-error-message").map_or(String::new(), |detail| format!(" ({detail:.300})"));

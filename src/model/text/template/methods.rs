@@ -1,6 +1,6 @@
 //! The methods of Python's strings, lists and dictionaries that `minijinja-contrib` lacks.
 
-use minijinja::value::{Tuple, ValueKind, from_args};
+use minijinja::value::{Kwargs, Tuple, ValueKind, from_args};
 use minijinja::{Error, State, Value};
 use minijinja_contrib::pycompat::unknown_method_callback;
 
@@ -10,7 +10,13 @@ pub fn call(state: &mut State, value: &Value, method: &str, args: &[Value]) -> R
     if let Some(text) = value.as_str() {
         // A search costs the template as much as a copy does.
         state.consume_fuel(text.len() as u64 / 64)?;
-        if let Some(result) = of_string(text, method, args)? {
+        let result = match method {
+            "split" | "rsplit" => Some(split(state, value, method, args)?),
+            "center" | "ljust" | "rjust" | "zfill" => Some(pad(state, text, method, args)?),
+            "find" | "index" => Some(find(text, method, args)?),
+            _ => of_string(text, method, args)?,
+        };
+        if let Some(result) = result {
             return Ok(result);
         }
     }
@@ -29,14 +35,10 @@ pub fn call(state: &mut State, value: &Value, method: &str, args: &[Value]) -> R
 fn of_string(text: &str, method: &str, args: &[Value]) -> Result<Option<Value>, Error> {
     let part = || from_args(args).map(|(part,): (&str,)| part);
     let triple = |parts: [&str; 3]| Value::from(Tuple::from(parts.map(Value::from)));
-    let characters_before = |place: Option<usize>| {
-        place.map(|place| Value::from(text[..place].chars().count())).ok_or_else(|| invalid("substring not found"))
-    };
     Ok(Some(match method {
         "removeprefix" => text.strip_prefix(part()?).unwrap_or(text).into(),
         "removesuffix" => text.strip_suffix(part()?).unwrap_or(text).into(),
-        "index" => characters_before(text.find(part()?))?,
-        "rindex" => characters_before(text.rfind(part()?))?,
+        "isdecimal" => (!text.is_empty() && text.bytes().all(|digit| digit.is_ascii_digit())).into(),
         "partition" => {
             let sign = part()?;
             triple(text.split_once(sign).map_or([text, "", ""], |(before, after)| [before, sign, after]))
@@ -45,15 +47,49 @@ fn of_string(text: &str, method: &str, args: &[Value]) -> Result<Option<Value>, 
             let sign = part()?;
             triple(text.rsplit_once(sign).map_or(["", "", text], |(before, after)| [before, sign, after]))
         }
-        "rsplit" => {
-            let (sign, cuts): (Option<&str>, Option<i64>) = from_args(args)?;
-            let most =
-                cuts.and_then(|cuts| usize::try_from(cuts).ok()).map_or(usize::MAX, |cuts| cuts.saturating_add(1));
-            let parts = sign.map_or_else(|| last_words(text, most), |sign| text.rsplitn(most, sign).collect());
-            parts.into_iter().rev().map(Value::from).collect()
-        }
         _ => return Ok(None),
     }))
+}
+
+fn find(text: &str, method: &str, args: &[Value]) -> Result<Value, Error> {
+    let (part, start): (&str, Option<usize>) = from_args(args)?;
+    let skipped: usize = text.chars().take(start.unwrap_or(0)).map(char::len_utf8).sum();
+    match text[skipped..].find(part) {
+        Some(place) => Ok(text[..skipped + place].chars().count().into()),
+        None if method == "find" => Ok((-1).into()),
+        None => Err(invalid("substring not found")),
+    }
+}
+
+fn pad(state: &State, text: &str, method: &str, args: &[Value]) -> Result<Value, Error> {
+    let (width, filler): (usize, Option<char>) = from_args(args)?;
+    let missing = width.saturating_sub(text.chars().count());
+    state.consume_fuel(missing as u64 / 16)?;
+    let fill = |count: usize| filler.unwrap_or(' ').to_string().repeat(count);
+    let before = match method {
+        "zfill" => {
+            let (sign, digits) = text.split_at(usize::from(text.starts_with(['+', '-'])));
+            return Ok(format!("{sign}{}{digits}", "0".repeat(missing)).into());
+        }
+        "ljust" => 0,
+        "rjust" => missing,
+        // Python puts the odd character on the left of an odd width, and on the right of an even one.
+        _ => missing / 2 + (missing & width & 1),
+    };
+    Ok(format!("{}{text}{}", fill(before), fill(missing - before)).into())
+}
+
+fn split(state: &mut State, value: &Value, method: &str, args: &[Value]) -> Result<Value, Error> {
+    let (sign, cuts, options): (Option<&str>, Option<i64>, Kwargs) = from_args(args)?;
+    let (sign, cuts) = (sign.or(options.get("sep")?), cuts.or(options.get("maxsplit")?));
+    options.assert_all_used()?;
+    if method == "split" {
+        return unknown_method_callback(state, value, method, &[sign.into(), cuts.into()]);
+    }
+    let text = value.as_str().unwrap_or_default();
+    let most = cuts.and_then(|cuts| usize::try_from(cuts).ok()).map_or(usize::MAX, |cuts| cuts.saturating_add(1));
+    let parts = sign.map_or_else(|| last_words(text, most), |sign| text.rsplitn(most, sign).collect());
+    Ok(parts.into_iter().rev().map(Value::from).collect())
 }
 
 /// At most `most` parts, from the end: words, and then all that is before them.

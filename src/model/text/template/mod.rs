@@ -1,6 +1,7 @@
 //! Chat templates, as transformers renders them. A template comes with a model, so its time and memory are bounded.
 
 mod bounds;
+mod builtins;
 mod methods;
 mod to_json;
 
@@ -8,7 +9,6 @@ use std::thread;
 
 use jiff::Zoned;
 use minijinja::syntax::SyntaxConfig;
-use minijinja::value::ValueKind;
 use minijinja::{Environment, Error, ErrorKind, Value};
 
 use crate::error::error;
@@ -51,7 +51,7 @@ fn render(source: &str, variables: &serde_json::Value, now: Zoned) -> Result<Str
     let mut environment = Environment::new();
     environment.set_syntax(syntax);
     bounds::apply(&mut environment);
-    add_jinja(&mut environment);
+    builtins::add(&mut environment);
 
     environment.add_filter("tojson", to_json::filter);
     environment.add_function("raise_exception", |message: Value| Err::<String, _>(invalid(message.to_string())));
@@ -59,19 +59,6 @@ fn render(source: &str, variables: &serde_json::Value, now: Zoned) -> Result<Str
         jiff::fmt::strtime::format(format, &now).map_err(|cause| invalid(cause.to_string()))
     });
     environment.render_str(&source, to_jinja(variables))
-}
-
-/// What Jinja has and the engine lacks, or answers otherwise.
-fn add_jinja(environment: &mut Environment<'_>) {
-    minijinja_contrib::add_to_environment(environment);
-    environment.set_unknown_method_callback(methods::call);
-    environment.add_test("iterable", |value: &Value| !value.is_none() && value.try_iter().is_ok());
-    environment.add_test("sequence", |value: &Value| {
-        value.is_undefined() || matches!(value.kind(), ValueKind::Seq | ValueKind::String | ValueKind::Map)
-    });
-    environment.add_filter("wordcount", |text: &str| {
-        text.split(|sign: char| !sign.is_alphanumeric() && sign != '_').filter(|word| !word.is_empty()).count()
-    });
 }
 
 fn invalid(message: impl Into<String>) -> Error {

@@ -3,6 +3,7 @@
 use minijinja::value::{Kwargs, ValueKind};
 use minijinja::{Error, State, Value};
 
+use super::builtins::{float, float_text};
 use super::{bounds, invalid};
 
 const MOST_INDENT: usize = 256;
@@ -110,7 +111,10 @@ fn scalar(value: &Value) -> Result<String, Error> {
     match value.kind() {
         ValueKind::None => Ok("null".into()),
         ValueKind::Bool => Ok(value.is_true().to_string()),
-        ValueKind::Number => Ok(value.to_string().replace("inf", "Infinity").replace("nan", "NaN")),
+        ValueKind::Number => {
+            let text = float(value).map_or_else(|| value.to_string(), float_text);
+            Ok(text.replace("inf", "Infinity").replace("nan", "NaN"))
+        }
         kind => Err(invalid(format!("a value of type {kind} cannot be written as JSON"))),
     }
 }
