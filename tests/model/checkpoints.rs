@@ -163,7 +163,9 @@ fn unsupported_and_absurd_settings_are_refused_by_name() {
         (json!({"quantization_config": {"quant_method": "gptq"}}), &["already quantized", "gptq"]),
         (json!({"quantization_config": {"quant_method": "watersic", "format_version": 2}}), &["version 2", "upgrade"]),
         (
-            json!({"quantization_config": {"quant_method": "watersic", "format_version": 3, "packed_embeddings": ["a"]}}),
+            json!({"quantization_config": {
+                "quant_method": "watersic", "format_version": 3, "packed_embeddings": ["model.embed_tokens"],
+            }}),
             &["version 3", "upgrade"],
         ),
     ] {

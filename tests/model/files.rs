@@ -11,7 +11,7 @@ use crate::tiny::*;
 fn all_that_is_not_weights_reaches_the_output() {
     let workspace = Tiny::new("llama").save();
     let kept =
-        ["tokenization_own.py", "additional_chat_templates/tool_use.jinja", "USE_POLICY.md", "qwen.tiktoken", "a.json"];
+        ["tokenization_own.py", "additional_chat_templates/tool_use.jinja", "USE_POLICY.md", "vocab.bin", "a.json"];
     let left = [
         "pytorch_model.bin",
         "pytorch_model.bin.index.json",

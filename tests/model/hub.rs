@@ -199,6 +199,19 @@ fn a_damaged_file_in_the_cache_is_noticed_and_fetched_again() {
 }
 
 #[test]
+fn a_cache_that_cannot_be_added_to_is_still_of_use() {
+    let scene = Scene::new();
+    succeeds(&mut scene.eval());
+    // A file in the place of a folder stops even root from writing.
+    fs::remove_dir_all(scene.workspace.at("hf/hub/.locks")).unwrap();
+    scene.workspace.put("hf/hub/.locks", "");
+    scene.hub.state().files.insert("README.md".into(), b"A card".into());
+    assert_mentions(succeeds(&mut scene.eval()).1, &["README.md", "left out"]);
+    scene.hub.state().files.insert("chat_template.jinja".into(), b"A template".into());
+    assert_mentions(fails(&mut scene.eval()), &["chat_template.jinja could not be downloaded"]);
+}
+
+#[test]
 fn the_lock_of_another_program_is_waited_for() {
     let scene = Scene::new();
     let name = format!("hf/hub/.locks/models--owner--tiny/{}.lock", tag(WEIGHTS, &scene.weights));

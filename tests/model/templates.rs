@@ -47,10 +47,12 @@ fn templates_render_as_in_transformers() {
             "{% macro f() %}{% endmacro %}{{ f is callable }}{{ range is callable }}{{ {} is callable }}",
             "TrueTrueFalse",
         ),
+        ("{{ '' | default('a', boolean=true) }}{{ x | default(none) }}{{ 0 | d(1) }}{{ 0 | d(1, true) }}", "aNone01"),
         (r#"{{ "<'/" | escape }}"#, "&lt;&#39;/"),
         ("{%generation%}a{%+ endgeneration %}{{ '{% generation %}' }}", "a{% generation %}"),
         (
-            "{% set n = namespace(a=[]) %}{% for m in messages %}{% set n.a = n.a + [m.content], 1 %}{% endfor %}{{ n.a }}",
+            "{% set n = namespace(a=[]) %}{% for m in messages %}\
+             {% set n.a = n.a + [m.content], 1 %}{% endfor %}{{ n.a }}",
             "(['Hi'], 1)",
         ),
     ] {
@@ -66,7 +68,8 @@ fn a_template_without_end_is_an_error() {
     let workspace = Tiny::new("llama").save();
     let repeated = |start: &str, step: &str| {
         format!(
-            "{{% set n = namespace(a={start}) %}}{{% for i in range(99999) %}}{{% set n.a = {step} %}}{{% endfor %}}{{{{ n }}}}"
+            "{{% set n = namespace(a={start}) %}}{{% for i in range(99999) %}}\
+             {{% set n.a = {step} %}}{{% endfor %}}{{{{ n }}}}"
         )
     };
     for (template, word) in [

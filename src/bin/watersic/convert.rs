@@ -17,8 +17,8 @@ use crate::output::{self, Output};
 
 #[derive(clap::Args)]
 pub struct QuantizeArgs {
-    /// A Hugging Face folder or hub id (Llama, Mistral, Qwen2 or Qwen3), or a GGUF file (Llama); or a safetensors file of
-    /// layers, with NAME.weight and NAME.covariance or NAME.activations
+    /// A Hugging Face folder or hub id (Llama, Mistral, Qwen2 or Qwen3), or a GGUF file (Llama); or a safetensors file
+    /// of layers, with NAME.weight and NAME.covariance or NAME.activations
     input: PathBuf,
     /// Stored bits per weight, from 1 to 8, with every scale counted. For a model, the mean over its blocks
     #[arg(long, default_value_t = 4.0, value_parser = parse_bits, allow_negative_numbers = true)]
@@ -47,7 +47,8 @@ pub struct QuantizeArgs {
     /// For a model: give the matching layers a rate of their own, outside the mean, as in down_proj=5. Can be repeated
     #[arg(long, value_name = "PATTERN=BITS", value_delimiter = ',', value_parser = parse_bits_for)]
     bits_for: Vec<(String, f64)>,
-    /// For a model: leave the matching layers dense, as in lm_head, embed_tokens, down_proj or 'layers.2?.mlp'. Can be repeated
+    /// For a model: leave the matching layers dense, as in lm_head, embed_tokens, down_proj or 'layers.2?.mlp'.
+    /// Can be repeated
     #[arg(long, value_name = "PATTERN", value_delimiter = ',')]
     keep_dense: Vec<String>,
     /// For a model: do not let layers make up for the error of earlier ones. Faster, but less accurate
@@ -125,7 +126,8 @@ fn describe(report: &QuantizeReport) -> String {
     let otherwise = if report.embedding_bits_per_weight.is_some() { "the same matrix" } else { "dense" };
     let embedding = end(EMBEDDING).unwrap_or(otherwise.into());
     format!(
-        "blocks: {} {} layers, {} at {:.3} bits per weight ({lowest:.2} to {highest:.2})\noutput head: {head}\nembedding: {embedding}\n",
+        "blocks: {} {} layers, {} at {:.3} bits per weight ({lowest:.2} to {highest:.2})\n\
+         output head: {head}\nembedding: {embedding}\n",
         blocks.len(),
         report.codebook,
         output::size(blocks.iter().map(|layer| layer.bytes as u64).sum()),

@@ -68,7 +68,7 @@ pub fn run(args: &Args, output: Output) -> Result<()> {
     output.report(&contents, || describe(&contents))
 }
 
-/// Links to files count, as those of the hub's cache. Links to folders are not followed, and hidden folders are a tool's.
+/// Links to files count, as those of the hub's cache. Hidden folders and links to folders do not.
 fn folder_bytes(folder: &Path) -> u64 {
     let size = |entry: fs::DirEntry| match entry.file_type() {
         Ok(kind) if kind.is_dir() && !entry.file_name().as_encoded_bytes().starts_with(b".") => {
@@ -139,7 +139,8 @@ fn describe(contents: &Contents) -> String {
         |what: &str, bits: Option<f64>| bits.map_or(String::new(), |bits| format!(", and the {what} at {bits:.3}"));
     let ends = end("head", contents.head_bits_per_weight) + &end("embedding", contents.embedding_bits_per_weight);
     format!(
-        "{}{} packed layers: {} at {:.3} bits per weight{ends}\n{} dense tensors: {}\nin all {}; every stored checksum is right",
+        "{}{} packed layers: {} at {:.3} bits per weight{ends}\n{} dense tensors: {}\n\
+         in all {}; every stored checksum is right",
         output::table(&["layer", "N x K", "codebook", "bits", "width:channels"], rows),
         contents.layers.len(),
         output::size(contents.packed_bytes),

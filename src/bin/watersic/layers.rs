@@ -109,11 +109,8 @@ fn quantize_layer(file: &LayerFile, name: &str, job: &Job<'_>) -> Result<(Packed
     let started = Instant::now();
     let shrunk = job.shrinks.then(|| covariance.clone().shrunk()).transpose();
     let shrunk = shrunk.with_context(|| format!("--shrink needs `{name}.activations`, or else --tokens"))?;
-    let encoded = encode::encode(
-        &weights,
-        shrunk.as_ref().unwrap_or(&covariance),
-        &Options::new(job.bits).codebook(job.codebook),
-    );
+    let options = Options::new(job.bits).codebook(job.codebook);
+    let encoded = encode::encode(&weights, shrunk.as_ref().unwrap_or(&covariance), &options);
     let (encoded, seconds) = (encoded.with_context(about)?, started.elapsed().as_secs_f64());
     let measured = job.measures.then(|| encode::measure(&weights, &covariance, &encoded.layer));
     let summary = QuantizedLayer {

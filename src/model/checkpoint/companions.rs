@@ -19,6 +19,8 @@ pub const TOKENIZER_CONFIG: &str = "tokenizer_config.json";
 pub const SPECIAL_TOKENS: &str = "special_tokens_map.json";
 pub const TEMPLATE: &str = "chat_template.jinja";
 pub const ADAPTER_CONFIG: &str = "adapter_config.json";
+/// The files beside the weights that decide how the model runs.
+pub const READ: [&str; 6] = [CONFIG, GENERATION_CONFIG, TOKENIZER, TOKENIZER_CONFIG, SPECIAL_TOKENS, TEMPLATE];
 
 /// A larger file is more likely to be weights in a form that is not listed here, or data.
 pub const MOST_BYTES: u64 = encoding::MOST_BYTES as u64;
@@ -138,7 +140,9 @@ fn is_hidden(part: &str) -> bool {
 fn is_weights(name: &str) -> bool {
     let name = name.to_lowercase();
     let name = name.strip_suffix(".index.json").unwrap_or(&name);
-    name.rsplit_once('.').is_some_and(|(_, extension)| WEIGHT_EXTENSIONS.contains(&extension))
+    let is_vocabulary =
+        ["tokenizer", "vocab"].iter().any(|word| name.contains(word)) && !name.ends_with(".safetensors");
+    !is_vocabulary && name.rsplit_once('.').is_some_and(|(_, extension)| WEIGHT_EXTENSIONS.contains(&extension))
 }
 
 /// What a user should know about the files beside the weights.
@@ -147,11 +151,10 @@ pub fn warnings(folder: &Path) -> Vec<String> {
         let warning = encoding::guess_warning(&map(&folder.join(name)).ok()?, true)?;
         Some(format!("{name}: {warning}"))
     };
-    let read = [CONFIG, GENERATION_CONFIG, TOKENIZER, TOKENIZER_CONFIG, SPECIAL_TOKENS, TEMPLATE];
     let adapter = folder.join(ADAPTER_CONFIG).exists().then(|| {
-        format!("the adapter of {ADAPTER_CONFIG} is not applied or copied, though transformers would apply it: {MERGE_ADVICE}")
+        format!("the adapter of {ADAPTER_CONFIG} is not applied, though transformers would apply it: {MERGE_ADVICE}")
     });
-    read.into_iter().filter_map(guess).chain(adapter).collect()
+    READ.into_iter().filter_map(guess).chain(adapter).collect()
 }
 
 /// Why a folder that has only an adapter is refused.

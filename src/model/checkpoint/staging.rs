@@ -72,8 +72,8 @@ impl Staging {
         Ok(Self { output, folder, _lock: lock })
     }
 
-    /// The folder for the work of one step. `key` stands for everything that the step depends on, so runs with different
-    /// settings share what they can and never mix the rest.
+    /// The folder for the work of one step. `key` stands for everything that the step depends on, so runs with
+    /// different settings share what they can and never mix the rest.
     pub fn step_folder(&self, step: &str, key: u64) -> PathBuf {
         self.folder.join(format!("{step}-{key:016x}"))
     }

@@ -65,7 +65,7 @@ impl GenerateOptions {
         Self { top_p: Some(top_p), ..self }
     }
 
-    /// Makes the tokens of the prompt and of the answer so far less likely, by this factor on their logits. One is none.
+    /// Makes the tokens of the prompt and of the answer so far less likely, by this factor on their logits.
     pub fn repetition_penalty(self, penalty: f32) -> Self {
         Self { repetition_penalty: Some(penalty), ..self }
     }

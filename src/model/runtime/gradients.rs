@@ -1,4 +1,4 @@
-//! The gradients for the sensitivities. They go back one block at a time, from inputs that the forward pass left on disk.
+//! The gradients for the sensitivities. They go back a block at a time, from inputs that the forward pass left on disk.
 
 use std::mem::take;
 

@@ -22,7 +22,7 @@ use super::folder::{self, CONFIG, INDEX, PICKLES, SINGLE_FILE};
 use crate::error::{ensure, error};
 use crate::model::Event;
 use crate::model::text::settings::Settings;
-use crate::{Error, Result};
+use crate::{Error, ErrorKind, Result};
 
 pub fn resolve(model: &Path, notify: &mut dyn FnMut(Event)) -> Result<PathBuf> {
     let missing = match fs::metadata(model) {
@@ -57,8 +57,7 @@ fn fetch(cache: &Cache, id: &str, revision: &str, notify: &mut dyn FnMut(Event))
     }
 
     let client = Client::new(id)?;
-    let weights = folder::weight_files(&snapshot);
-    let is_cached = snapshot.join(CONFIG).exists() && weights.is_ok_and(|files| files.iter().all(|file| file.exists()));
+    let is_cached = snapshot.join(CONFIG).exists() && has_weights_in(&snapshot);
     // Nobody is kept waiting for the hub while there is a copy.
     let impatient = |failure: Failure| if is_cached { Failure { retry: Retry::Never, ..failure } } else { failure };
     let listing = match with_retries(notify, |_| client.list(revision).map_err(impatient)) {
@@ -78,6 +77,10 @@ fn fetch(cache: &Cache, id: &str, revision: &str, notify: &mut dyn FnMut(Event))
     // A read-only cache is still of use.
     let _ = cache.set_commit(revision, hash);
     Ok(cache.snapshot(hash))
+}
+
+fn has_weights_in(snapshot: &Path) -> bool {
+    folder::weight_files(snapshot).is_ok_and(|files| files.iter().all(|file| file.exists()))
 }
 
 /// Without the hub, a blob's name still tells whether it is whole. A small file may have been edited on purpose.
@@ -116,11 +119,19 @@ fn download(mut commit: Commit<'_>, listing: &Listing) -> Result<()> {
         return Err(folder::no_weights(ending_in(&PICKLES)));
     }
 
-    // The weights come last, so that a snapshot which has them has everything.
+    // The weights come last, so that a snapshot which has them has everything. One that another program has filled may
+    // lack the files that it had no use for, and if its cache is read-only, those cannot be added.
+    let had_weights = has_weights_in(&snapshot);
     for name in companions::select(&names) {
-        if !commit.get_within(name, companions::MOST_BYTES)? {
-            (commit.notify)(Event::warning(companions::too_large(name)));
-        }
+        let warning = match commit.get_within(name, companions::MOST_BYTES) {
+            Ok(true) => continue,
+            Ok(false) => companions::too_large(name),
+            Err(cause) if had_weights && cause.kind() == ErrorKind::Io && !companions::READ.contains(&name) => {
+                format!("{cause}; it is left out")
+            }
+            Err(cause) => return Err(cause),
+        };
+        (commit.notify)(Event::warning(warning));
     }
     if names.contains(&SINGLE_FILE) {
         return commit.get(SINGLE_FILE);

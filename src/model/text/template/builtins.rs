@@ -1,6 +1,6 @@
 //! The tests and filters that Jinja has and the engine lacks, or answers otherwise.
 
-use minijinja::value::{Kwargs, ValueKind};
+use minijinja::value::{Kwargs, Rest, ValueKind, ValueOrKwargs, from_args};
 use minijinja::{Environment, Error, State, Value};
 
 use super::methods;
@@ -36,6 +36,9 @@ pub fn add(environment: &mut Environment<'_>) {
     environment.add_filter("float", |value: &Value, fallback: Option<Value>, options: Kwargs| {
         or_default(number(value).map(Value::from), fallback, &options, 0.0.into())
     });
+    for name in ["d", "default"] {
+        environment.add_filter(name, default);
+    }
     for name in ["e", "escape", "forceescape"] {
         environment.add_filter(name, escape);
     }
@@ -68,6 +71,19 @@ fn or_default(found: Option<Value>, fallback: Option<Value>, options: &Kwargs, z
     let named = options.get::<Option<Value>>("default")?;
     options.assert_all_used()?;
     Ok(found.or(fallback).or(named).unwrap_or(zero))
+}
+
+fn default(value: &Value, arguments: Rest<ValueOrKwargs>) -> Result<Value, Error> {
+    let arguments: Vec<Value> = arguments.0.into_iter().map(Value::from).collect();
+    let (given, options): (&[Value], Kwargs) = from_args(&arguments)?;
+    let argument = |place: usize, name: &str| match options.has(name) {
+        true => options.get::<Value>(name).map(Some),
+        false => Ok(given.get(place).cloned()),
+    };
+    let (fallback, when_false) = (argument(0, "default_value")?, argument(1, "boolean")?);
+    options.assert_all_used()?;
+    let is_missing = value.is_undefined() || !value.is_true() && when_false.is_some_and(|flag| flag.is_true());
+    Ok(if is_missing { fallback.unwrap_or_else(|| "".into()) } else { value.clone() })
 }
 
 fn escape(value: &Value) -> String {
