@@ -85,8 +85,7 @@ mod tests {
             });
             let architecture = Architecture::new(Settings(config.as_object().unwrap())).unwrap();
             let (folder, mut writer) = (tempfile::tempdir().unwrap(), FileWriter::new());
-            let linears =
-                architecture.linear_layers().map(|layer| (weight(&layer.name), vec![layer.outputs, layer.inputs]));
+            let linears = architecture.matrices().map(|layer| (weight(&layer.name), vec![layer.outputs, layer.inputs]));
             for (name, shape) in linears.chain(architecture.dense_tensors()) {
                 let offset = if name.contains("norm") { 1.0 } else { 0.0 };
                 let values: Vec<f32> = noise(shape.iter().product()).iter().map(|value| value + offset).collect();
