@@ -11,6 +11,8 @@ mod cpu;
 mod cuda;
 mod encode;
 mod file;
+#[cfg(feature = "cuda")]
+mod gpu;
 mod layer;
 mod pages;
 mod threads;
@@ -19,10 +21,10 @@ mod work;
 #[pyo3::pymodule]
 mod _native {
     #[pymodule_export]
-    use crate::cpu::CpuLayer;
+    use crate::cpu::{CpuLayer, cpu_dequantize, cpu_lookup, cpu_matmul, cpu_repack};
     #[cfg(feature = "cuda")]
     #[pymodule_export]
-    use crate::cuda::CudaLayer;
+    use crate::cuda::{CudaView, cuda_repack};
     #[pymodule_export]
     use crate::encode::{Covariance, encode};
     #[pymodule_export]
