@@ -93,3 +93,19 @@ fn bad_input_is_named() {
     assert_mentions(fail("analyze in --plot in"), &["is a file"]);
     assert_mentions(fail("analyze missing"), &["missing"]);
 }
+
+#[test]
+fn a_layer_with_an_odd_name_still_gets_its_figures() {
+    let folder = tempfile::tempdir().unwrap();
+    let names = ["a\x1b[31m\u{ffff}b".to_owned(), "层".repeat(40) + "1", "层".repeat(40) + "2"];
+    let keys = names.map(|name| [format!("{name}.weight"), format!("{name}.activations")]);
+    let (shape, values) = ([64, 8], gaussian(0, 512));
+    let tensors: Vec<_> = keys.iter().flatten().map(|key| (&key[..], &shape[..], &values[..])).collect();
+    save_tensors(&folder.path().join("layers"), &tensors);
+    succeeds(&mut watersic(folder.path(), "analyze layers --plot plots"));
+
+    let files = std::fs::read_dir(folder.path().join("plots")).unwrap();
+    let figures: Vec<_> = files.map(|file| std::fs::read_to_string(file.unwrap().path()).unwrap()).collect();
+    assert_eq!(figures.len(), 3 * 3 + 2);
+    assert!(figures.iter().all(|figure| !figure.contains(['\x1b', '\u{ffff}'])));
+}

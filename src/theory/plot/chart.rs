@@ -121,7 +121,12 @@ impl Figure {
     pub fn to_svg(&self) -> Result<String> {
         let mut svg = String::new();
         self.draw(&mut svg).map_err(|cause| error!(Io, "drawing `{}` failed: {cause}", self.title))?;
-        Ok(svg)
+        // A layer's name can hold characters that XML forbids.
+        let is_forbidden = |sign: char| sign.is_control() && sign != '\n' || matches!(sign, '\u{fffe}' | '\u{ffff}');
+        Ok(svg
+            .chars()
+            .map(|sign| if is_forbidden(sign) { sign.escape_default().to_string() } else { sign.into() })
+            .collect())
     }
 
     fn draw(&self, svg: &mut String) -> Drawn {

@@ -45,7 +45,8 @@ impl Figures {
     }
 
     /// Writes `NAME.rate-distortion.svg`, `NAME.cholesky-diagonal.svg` and `NAME.bits-per-channel.svg`, and returns
-    /// their paths. Characters that a file name should not have are percent-encoded.
+    /// their paths. Characters that a file name should not have are percent-encoded, and a name that is too long
+    /// for a file is cut and ends in its checksum.
     pub fn draw_layer(&self, analysis: &Analysis) -> Result<Vec<PathBuf>> {
         let stem = file_stem(analysis.name());
         Ok(vec![
@@ -71,8 +72,15 @@ impl Figures {
     }
 }
 
-/// No two names share a stem, and no stem leaves the folder.
+/// Different names get different stems, and no stem leaves the folder.
 fn file_stem(name: &str) -> String {
+    /// With the longest ending, this stays within the 255 bytes of most file systems.
+    const MOST_BYTES: usize = 232;
     let plain = |byte: u8| byte.is_ascii_alphanumeric() || b"._-".contains(&byte);
-    name.bytes().map(|byte| if plain(byte) { char::from(byte).into() } else { format!("%{byte:02X}") }).collect()
+    let stem: String =
+        name.bytes().map(|byte| if plain(byte) { char::from(byte).into() } else { format!("%{byte:02X}") }).collect();
+    if stem.len() <= MOST_BYTES {
+        return stem;
+    }
+    format!("{}~{:08x}", &stem[..MOST_BYTES - 9], crc32fast::hash(name.as_bytes()))
 }
