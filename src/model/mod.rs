@@ -18,6 +18,8 @@
 //! the current rayon pool. No result depends on the number of threads.
 
 mod checkpoint;
+#[doc(hidden)]
+pub mod foreign;
 mod progress;
 mod recipe;
 mod runtime;

@@ -66,7 +66,8 @@ impl fmt::Display for Event {
 }
 
 /// Turns finished work into events. The unit of work is one token's pass through one dense weight.
-pub(super) struct Tracker<'a> {
+#[doc(hidden)]
+pub struct Tracker<'a> {
     pub notify: &'a mut dyn FnMut(Event),
     total: f64,
     done: f64,
@@ -75,6 +76,7 @@ pub(super) struct Tracker<'a> {
     cancelled: Arc<AtomicBool>,
 }
 
+#[doc(hidden)]
 impl<'a> Tracker<'a> {
     pub fn new(total: f64, notify: &'a mut dyn FnMut(Event)) -> Self {
         Self { notify, total, done: 0.0, skipped: 0.0, started: Instant::now(), cancelled: Arc::default() }

@@ -90,7 +90,8 @@ impl Heads {
 }
 
 /// A linear layer's module name and shape.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, serde::Deserialize)]
+#[doc(hidden)]
 pub struct LayerShape {
     pub name: String,
     pub outputs: usize,
@@ -98,6 +99,7 @@ pub struct LayerShape {
     pub has_bias: bool,
 }
 
+#[doc(hidden)]
 impl LayerShape {
     pub fn weights(&self) -> usize {
         self.outputs * self.inputs
@@ -261,8 +263,9 @@ pub fn bias(module: &str) -> String {
 pub fn unsupported(name: &str, supported: &str) -> Error {
     error!(
         Unsupported,
-        "the architecture `{name}` is not supported, only {supported}. Its layers can still be quantized: save each as \
-         NAME.weight with NAME.covariance or NAME.activations in a layer file, and run `watersic quantize` on that"
+        "the architecture `{name}` is not supported, only {supported}. The Python package takes any folder that transformers loads: `python -m watersic quantize \
+         MODEL -o OUT`. Or save each layer as NAME.weight with NAME.covariance or NAME.activations in a layer file, \
+         and run `watersic quantize` on that"
     )
 }
 

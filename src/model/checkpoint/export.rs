@@ -73,12 +73,16 @@ pub fn dequantize(
         shard_bytes: SHARD_BYTES,
     };
     let file_bytes = Staging::claim(output.as_ref(), model.path())?.publish(|folder| {
-        layout.write(folder, model, |reader, name, writer| match linear.get(name) {
-            Some(shape) if let Stored::Packed(layer) = reader.layer(shape)? => {
-                writer.add_dequantized(&shape.name, &layer, float_type)
-            }
-            _ => writer.add_tensor(name, reader.tensor(name)?),
-        })
+        layout.write(
+            folder,
+            || model.reader(),
+            |reader, name, writer| match linear.get(name) {
+                Some(shape) if let Stored::Packed(layer) = reader.layer(shape)? => {
+                    writer.add_dequantized(&shape.name, &layer, float_type)
+                }
+                _ => writer.add_tensor(name, reader.tensor(name)?),
+            },
+        )
     })?;
     let layer_count = model.tensors().filter(|&(.., is_packed)| is_packed).count();
     Ok(DequantizeReport { layer_count, file_bytes, warnings })

@@ -107,7 +107,7 @@ pub fn shard_names(index: &Path) -> Result<BTreeSet<String>> {
     read().map_err(|cause| cause.about(index.display()))
 }
 
-pub fn entries(files: &[PathBuf]) -> Result<BTreeMap<String, Entry>> {
+pub(super) fn entries(files: &[PathBuf]) -> Result<BTreeMap<String, Entry>> {
     let mut entries = BTreeMap::new();
     for (file, path) in files.iter().enumerate() {
         let packed: BTreeSet<String> = match Shard::open(path)? {

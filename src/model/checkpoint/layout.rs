@@ -8,7 +8,7 @@ use serde_json::json;
 
 use super::companions::Companion;
 use super::folder::{CONFIG, INDEX};
-use super::{Checkpoint, Reader, quantization};
+use super::quantization;
 use crate::format::{FileWriter, atomic};
 use crate::model::text::json;
 use crate::model::text::settings::Object;
@@ -27,18 +27,18 @@ pub struct Layout {
 }
 
 impl Layout {
-    /// Writes the folder and returns its size. `add` puts one tensor into its shard.
-    pub fn write(
+    /// Writes the folder and returns its size. `add` puts one tensor into its shard, for which `open` makes a reader.
+    pub fn write<R>(
         &self,
         folder: &Path,
-        source: &Checkpoint,
-        add: impl Fn(&Reader<'_>, &str, &mut FileWriter) -> Result<()>,
+        open: impl Fn() -> Result<R>,
+        add: impl Fn(&R, &str, &mut FileWriter) -> Result<()>,
     ) -> Result<u64> {
         let shards = self.shards();
         let (mut weight_map, mut size) = (BTreeMap::new(), 0);
         for (index, names) in shards.iter().enumerate() {
             let file = format!("model-{:05}-of-{:05}.safetensors", index + 1, shards.len());
-            let (reader, mut writer) = (source.reader()?, FileWriter::new());
+            let (reader, mut writer) = (open()?, FileWriter::new());
             names.iter().try_for_each(|name| add(&reader, name, &mut writer))?;
             match self.config.contains_key(quantization::KEY) {
                 true => writer.save_packed(folder.join(&file))?,

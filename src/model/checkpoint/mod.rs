@@ -3,7 +3,7 @@
 pub mod architecture;
 pub mod companions;
 pub mod export;
-mod folder;
+pub mod folder;
 mod gguf;
 mod hub;
 pub mod layout;

@@ -72,10 +72,8 @@ impl Staging {
         Ok(Self { output, folder, _lock: lock })
     }
 
-    /// The folder for the work of one step. `key` stands for everything that the step depends on, so runs with
-    /// different settings share what they can and never mix the rest.
-    pub fn step_folder(&self, step: &str, key: u64) -> PathBuf {
-        self.folder.join(format!("{step}-{key:016x}"))
+    pub fn folder(&self) -> &Path {
+        &self.folder
     }
 
     /// Lets `fill` write the result into an empty folder, gives that the output's name, and removes the work.
@@ -109,6 +107,12 @@ impl Drop for Staging {
             let _ = fs::remove_file(self.folder.join(MARKER)).and_then(|()| fs::remove_dir(&self.folder));
         }
     }
+}
+
+/// The folder for the work of one step. `key` stands for everything that the step depends on, so runs with
+/// different settings share what they can and never mix the rest.
+pub fn step_folder(work: &Path, step: &str, key: u64) -> PathBuf {
+    work.join(format!("{step}-{key:016x}"))
 }
 
 /// The first few names in a folder, unless it is empty.

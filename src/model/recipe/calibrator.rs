@@ -1,17 +1,17 @@
 //! All that the recipe asks of whatever runs the model. The work that a calibrator saves in a [`Store`] is its own.
 
+use std::ops::Range;
+
 use super::drift;
+use super::outline::Place;
 use super::store::Store;
 use crate::encode::Covariance;
-use crate::model::checkpoint::architecture::{LayerShape, Stage};
+use crate::model::checkpoint::architecture::LayerShape;
 use crate::model::progress::Tracker;
 use crate::model::text::corpus::Extent;
-use crate::{Error, PackedLayer, Result};
+use crate::{PackedLayer, Result};
 
-/// Tokens that join a covariance together.
-const BATCH_TOKENS: usize = 2048;
-
-/// A dense model with its calibration text.
+/// A dense model with its calibration text. In a team, every statistic is that of all members' sequences.
 pub trait Calibrator {
     fn extent(&self) -> Extent;
 
@@ -28,7 +28,7 @@ pub trait Calibrator {
     fn prepare(&mut self, store: &Store, tracker: &mut Tracker<'_>) -> Result<usize>;
 
     /// Runs `samples` of the sequences to the end, and draws labels from the model's own predictions. `work` is that of
-    /// one block, and of the head.
+    /// all blocks, and of the head.
     fn gradients<'a>(
         &'a self,
         samples: usize,
@@ -37,36 +37,40 @@ pub trait Calibrator {
         tracker: &mut Tracker<'_>,
     ) -> Result<Box<dyn Gradients + 'a>>;
 
-    /// The gradients that were saved on their way back, at the input of `block`.
-    fn saved_gradients<'a>(&'a self, block: usize, store: &'a Store) -> Result<Box<dyn Gradients + 'a>>;
+    /// The gradients of the same sequences at the input of `block`, which an earlier run had come back to.
+    fn saved_gradients<'a>(&'a self, samples: usize, block: usize, store: &'a Store)
+    -> Result<Box<dyn Gradients + 'a>>;
 
-    /// The text at the input of `block`, where it was saved unless that is the first.
+    /// The text at the input of `block`, after the packed blocks that `store` has.
     fn streams<'a>(&'a self, block: usize, with_dense: bool, store: &'a Store) -> Result<Box<dyn Streams + 'a>>;
 }
 
 /// The gradients of the log-likelihood, on their way from the last block to the first.
 pub trait Gradients {
-    /// Goes back through a block and saves what it takes to go on from there. There is a trace for each stage.
-    fn back_through(&mut self, block: usize) -> Result<Vec<Trace>>;
+    /// Goes back through a block, and saves what it takes to go on from there. What follows is about that block, and
+    /// is asked a stage at a time, in order.
+    fn back_through(&mut self, block: usize) -> Result<()>;
+
+    /// The covariance of some channels of a stage's input, over every other sequence.
+    fn half_covariance(&mut self, stage: usize, layer: &LayerShape, channels: Range<usize>) -> Result<Covariance>;
+
+    /// The mean squared gradient of each output of the stage's layer number `member`.
+    fn row_weights(&self, stage: usize, member: usize, layer: &LayerShape) -> Result<Vec<f32>>;
+
+    /// The mean of `(gᵀ ΔW x)²`, for this `error` in that layer's weights.
+    fn cost(&self, stage: usize, member: usize, layer: &LayerShape, error: &[f32]) -> Result<f32>;
 
     /// Frees the saved work that is not needed once this block's result is safe.
     fn release(&self, block: usize);
 }
 
-/// What the layers of one stage saw. Each matrix is a sequence, with a row for each token.
-pub struct Trace {
-    pub inputs: Vec<Vec<f32>>,
-    /// Of each layer's output.
-    pub gradients: Vec<Vec<Vec<f32>>>,
-}
-
 /// The text in the model as far as it is packed, and with drift correction in the dense model too.
 pub trait Streams {
     /// The moments of the input of the next stage, of which `layer` is one. It is called at most once for a stage.
-    fn moments(&mut self, stage: Stage, layer: &LayerShape) -> Result<Moments>;
+    fn moments(&mut self, place: Place, layer: &LayerShape) -> Result<Moments>;
 
-    /// Runs the next stage, with these projections packed.
-    fn advance(&mut self, stage: Stage, packed: &[(usize, PackedLayer)]) -> Result<()>;
+    /// Runs the next stage, with these layers packed. Each has its number in the block.
+    fn advance(&mut self, place: Place, packed: &[(usize, PackedLayer)]) -> Result<()>;
 
     /// Saves the streams, between two blocks.
     fn save(&self) -> Result<()>;
@@ -75,7 +79,7 @@ pub trait Streams {
     fn release(&self, block: usize);
 
     /// The moments of the head's input, after the last block.
-    fn finish(self: Box<Self>, with_drift: bool) -> Result<Moments>;
+    fn finish(self: Box<Self>, head: &LayerShape, with_drift: bool) -> Result<Moments>;
 }
 
 pub struct Moments {
@@ -83,19 +87,4 @@ pub struct Moments {
     /// For a layer that adds to the residual stream, this is the drift of that stream after it, which takes in what
     /// the stream had before. For any other it is the drift of the input.
     pub drift: Option<drift::Moments>,
-}
-
-/// The covariance of the sequences that are the input of `layer`.
-pub fn covariance<'a>(layer: &LayerShape, sequences: impl IntoIterator<Item = &'a Vec<f32>>) -> Result<Covariance> {
-    let about = |cause: Error| cause.about(format_args!("the input of `{}`", layer.name));
-    let (mut covariance, mut batch) = (Covariance::new(layer.inputs)?, Vec::new());
-    for sequence in sequences {
-        if batch.len() + sequence.len() > BATCH_TOKENS * layer.inputs {
-            covariance.add(&batch).map_err(about)?;
-            batch.clear();
-        }
-        batch.extend_from_slice(sequence);
-    }
-    covariance.add(&batch).map_err(about)?;
-    Ok(covariance)
 }

@@ -32,6 +32,11 @@ impl Moments {
         Self { sums: [(); 2].map(|()| Mat::zeros(inputs, width)), tokens: [0; 2] }
     }
 
+    /// Takes each half's finished sums, as [width, K].
+    pub fn from_sums(inputs: usize, sums: [&[f32]; 2], tokens: [usize; 2]) -> Self {
+        Self { sums: sums.map(|sums| columns(sums, inputs).to_owned()), tokens }
+    }
+
     pub fn add(&mut self, half: usize, input: &[f32], drift: &[f32]) {
         let sums = &mut self.sums[half];
         let (input, drift) = (columns(input, sums.nrows()), columns(drift, sums.ncols()));

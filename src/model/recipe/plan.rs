@@ -5,11 +5,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use wildmatch::WildMatch;
 
 use super::QuantizeOptions;
+use super::outline::Outline;
 use crate::Result;
 use crate::encode::Options;
-use crate::error::ensure;
-use crate::model::Checkpoint;
-use crate::model::checkpoint::architecture::{EMBEDDING, HEAD};
+use crate::error::{ensure, error};
 
 const DEFAULT_HEAD_BITS: f64 = 6.0;
 
@@ -33,32 +32,38 @@ pub enum Embedding {
 }
 
 impl Plan {
-    pub fn new(model: &Checkpoint, options: &QuantizeOptions) -> Result<Self> {
+    pub fn new(outline: &Outline, options: &QuantizeOptions) -> Result<Self> {
         Options::ensure_rate(options.bits)?;
-        let names: Vec<String> = model.layer_names().collect();
+        let packable = outline.layers().chain(&outline.head).map(|layer| layer.name.clone());
+        let names: Vec<String> = packable.chain(outline.dense.iter().cloned()).collect();
         let mut rates = BTreeMap::new();
-        for (name, what, bits) in
-            [(HEAD, "the output head", options.head_bits), (EMBEDDING, "the embedding", options.embedding_bits)]
-        {
+        for (layer, what, bits) in [
+            (&outline.head, "the output head", options.head_bits),
+            (&outline.embedding, "the embedding", options.embedding_bits),
+        ] {
             let Some(bits) = bits else { continue };
             Options::ensure_rate(bits).map_err(|cause| cause.about(what))?;
-            rates.insert(name.to_owned(), bits);
+            let refusal = || error!(InvalidInput, "{what} is given a rate, but in this model it cannot be packed");
+            rates.insert(layer.as_ref().ok_or_else(refusal)?.name.clone(), bits);
         }
         for (pattern, bits) in &options.bits_for {
             Options::ensure_rate(*bits).map_err(|cause| cause.about(format_args!("`{pattern}`")))?;
-            rates.extend(matching(pattern, &names)?.into_iter().map(|name| (name, *bits)));
+            let matched = matching(pattern, &names, outline)?;
+            let is_of_use = matched.iter().any(|name| !outline.dense.contains(name));
+            ensure!(is_of_use, InvalidInput, "`{pattern}` is given a rate, but matches no layer that can be packed");
+            rates.extend(matched.into_iter().map(|name| (name, *bits)));
         }
-        let mut kept = BTreeSet::new();
+        let mut kept: BTreeSet<String> = outline.dense.iter().cloned().collect();
         for pattern in &options.keep_dense {
-            kept.extend(matching(pattern, &names)?);
+            kept.extend(matching(pattern, &names, outline)?);
         }
         ensure!(
-            names.iter().any(|name| name != HEAD && !kept.contains(name)),
+            outline.layers().any(|layer| !kept.contains(&layer.name)),
             InvalidInput,
             "every layer of every block is to be kept dense, which leaves nothing to quantize"
         );
 
-        let (head_bits, embedding) = ends(model.is_tied(), rates.remove(HEAD), rates.remove(EMBEDDING), &kept)?;
+        let (head_bits, embedding) = ends(outline, &mut rates, &kept)?;
         rates.retain(|name, _| !kept.contains(name));
         Ok(Self {
             dense: names.into_iter().filter(|name| kept.contains(name)).collect(),
@@ -78,24 +83,26 @@ impl Plan {
     }
 }
 
-/// The head's rate and what becomes of the embedding, given the rates that were asked for.
+/// The head's rate and what becomes of the embedding. Their own entries are taken out of `rates`.
 fn ends(
-    is_tied: bool,
-    head: Option<f64>,
-    embedding: Option<f64>,
+    outline: &Outline,
+    rates: &mut BTreeMap<String, f64>,
     kept: &BTreeSet<String>,
 ) -> Result<(Option<f64>, Embedding)> {
-    let head_bits = |asked: Option<f64>| (!kept.contains(HEAD)).then_some(asked.unwrap_or(DEFAULT_HEAD_BITS));
-    if kept.contains(EMBEDDING) {
+    let ends = [&outline.head, &outline.embedding].map(|end| end.as_ref().map(|layer| &layer.name));
+    let [head, embedding] = ends.map(|name| rates.remove(name?));
+    let [keeps_head, keeps_embedding] = ends.map(|name| name.is_none_or(|name| kept.contains(name)));
+    let head_bits = |asked: Option<f64>| (!keeps_head).then_some(asked.unwrap_or(DEFAULT_HEAD_BITS));
+    if keeps_embedding {
         ensure!(embedding.is_none(), InvalidInput, "the embedding is given a rate, and is also to be kept dense");
         return Ok((head_bits(head), Embedding::Dense));
     }
-    if !is_tied {
+    if !outline.is_tied {
         return Ok((head_bits(head), embedding.map_or(Embedding::Dense, Embedding::Packed)));
     }
 
     let tied = "this model's head and embedding are one matrix";
-    if kept.contains(HEAD) {
+    if keeps_head {
         ensure!(embedding.is_none(), InvalidInput, "{tied}, which cannot be both packed and kept dense");
         return Ok((None, Embedding::Dense));
     }
@@ -110,18 +117,17 @@ fn ends(
 }
 
 /// The linear layers that match, or else the embedding if it does.
-fn matching(pattern: &str, names: &[String]) -> Result<Vec<String>> {
+fn matching(pattern: &str, names: &[String], outline: &Outline) -> Result<Vec<String>> {
     let matcher = WildMatch::new(&format!("*.{}.*", pattern.trim_matches('.')));
     let matches = |name: &str| matcher.matches(&format!(".{name}."));
     let matched: Vec<_> = names.iter().filter(|name| matches(name)).cloned().collect();
     if !matched.is_empty() {
         return Ok(matched);
     }
-    ensure!(
-        matches(EMBEDDING),
-        InvalidInput,
-        "no linear layer matches `{pattern}`; they have names such as `{}` and `lm_head`",
-        names[0]
-    );
-    Ok(vec![EMBEDDING.into()])
+    let embedding = outline.embedding.as_ref().filter(|embedding| matches(&embedding.name));
+    embedding.map(|embedding| vec![embedding.name.clone()]).ok_or_else(|| {
+        let examples = outline.layers().take(1).chain(outline.head.as_ref().or(outline.layers().last()));
+        let examples = examples.map(|layer| format!("`{}`", layer.name)).collect::<Vec<_>>().join(" and ");
+        error!(InvalidInput, "no linear layer matches `{pattern}`; they have names such as {examples}")
+    })
 }

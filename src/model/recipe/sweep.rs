@@ -3,17 +3,19 @@
 use std::collections::BTreeMap;
 
 use faer::Mat;
-use rayon::prelude::*;
 
 use super::calibrator::{Calibrator, Moments, Streams};
+use super::outline::{Outline, Place};
 use super::plan::{Embedding, Plan};
+use super::source::Source;
 use super::store::Store;
+use super::team::Team;
 use super::{QuantizeOptions, drift, sensitivity};
 use crate::encode::{Covariance, Options, encode};
 use crate::format::FileWriter;
-use crate::model::checkpoint::architecture::{Architecture, LayerShape, PROJECTIONS, Stage};
+use crate::model::Event;
+use crate::model::checkpoint::architecture::LayerShape;
 use crate::model::progress::Tracker;
-use crate::model::{Checkpoint, Event};
 use crate::{PackedLayer, Result};
 
 /// One block's passes and statistics in forward passes, without drift correction and with it.
@@ -24,25 +26,30 @@ const ENCODING_COST: f64 = 10_000.0;
 /// The file that holds an embedding which is packed on its own.
 pub const EMBEDDING_FILE: &str = "embedding";
 
-/// The file that holds a linear layer, given its place among [`Architecture::linear_layers`].
-pub fn file_of(place: usize) -> String {
-    format!("layers-{}", place / PROJECTIONS.len())
+/// The file that holds a block's packed layers. The head counts as the block after the last.
+pub fn file_of(block: usize) -> String {
+    format!("layers-{block}")
 }
 
-/// The work of one block, and of the head or the embedding.
-fn work(architecture: &Architecture, tokens: usize, options: &QuantizeOptions) -> [f64; 2] {
-    let per_weight = BLOCK_COST[usize::from(options.corrects_drift)] * tokens as f64 + ENCODING_COST;
-    [per_weight * architecture.block_weights() as f64, ENCODING_COST * architecture.head().weights() as f64]
+/// The work for one weight of a block.
+fn block_work(tokens: usize, options: &QuantizeOptions) -> f64 {
+    BLOCK_COST[usize::from(options.corrects_drift)] * tokens as f64 + ENCODING_COST
 }
 
-pub fn total_work(architecture: &Architecture, tokens: usize, options: &QuantizeOptions, plan: &Plan) -> f64 {
-    let [block, end] = work(architecture, tokens, options);
-    let ends = u8::from(plan.head_bits.is_some()) + u8::from(matches!(plan.embedding, Embedding::Packed(_)));
-    block * architecture.blocks() as f64 + end * f64::from(ends)
+fn end_work(layer: &LayerShape) -> f64 {
+    ENCODING_COST * layer.weights() as f64
+}
+
+pub fn total_work(outline: &Outline, tokens: usize, options: &QuantizeOptions, plan: &Plan) -> f64 {
+    let head = plan.head_bits.and(outline.head.as_ref());
+    let embedding = outline.embedding.iter().filter(|_| matches!(plan.embedding, Embedding::Packed(_)));
+    let ends: f64 = embedding.chain(head).map(end_work).sum();
+    block_work(tokens, options) * outline.weights_before(outline.blocks.len()) + ends
 }
 
 pub struct Sweep<'a> {
-    pub model: &'a Checkpoint,
+    pub model: &'a dyn Source,
+    pub team: &'a dyn Team,
     pub options: &'a QuantizeOptions,
     pub plan: &'a Plan,
     /// The rate of each matrix that is to be encoded.
@@ -50,6 +57,9 @@ pub struct Sweep<'a> {
     pub sensitivities: &'a Store,
     pub store: &'a Store,
 }
+
+/// A layer to encode, and what its rows cost.
+type Task<'a> = (&'a LayerShape, Option<&'a sensitivity::Sensitivity>);
 
 /// What the layers that share an input share.
 struct Statistics {
@@ -80,29 +90,22 @@ impl Statistics {
 impl Sweep<'_> {
     /// Leaves every packed layer in the store, going on from what is there.
     pub fn run(&self, calibrator: &dyn Calibrator, tracker: &mut Tracker<'_>) -> Result<()> {
-        let architecture = &self.model.architecture;
-        let [block_work, end_work] = work(architecture, calibrator.extent().tokens(), self.options);
-        self.linear_layers(calibrator, [block_work, end_work], tracker)?;
-        if !matches!(self.plan.embedding, Embedding::Packed(_)) || self.store.has(EMBEDDING_FILE) {
-            return Ok(());
-        }
-        let identity = Covariance::new(architecture.hidden)?.with_tokens(architecture.hidden as u64)?.raised(1.0);
-        self.end(&architecture.embedding(), &Statistics::plain(identity), EMBEDDING_FILE, tracker)?;
-        tracker.advance(end_work, "quantizing the embedding")
+        self.linear_layers(calibrator, tracker)?;
+        let is_pending = matches!(self.plan.embedding, Embedding::Packed(_)) && !self.store.has(EMBEDDING_FILE);
+        let Some(embedding) = self.model.outline().embedding.as_ref().filter(|_| is_pending) else { return Ok(()) };
+        let identity = Covariance::new(embedding.inputs)?.with_tokens(embedding.inputs as u64)?.raised(1.0);
+        self.end(embedding, &Statistics::plain(identity), EMBEDDING_FILE, tracker)?;
+        tracker.advance(end_work(embedding), "quantizing the embedding")
     }
 
-    fn linear_layers(
-        &self,
-        calibrator: &dyn Calibrator,
-        [block_work, head_work]: [f64; 2],
-        tracker: &mut Tracker<'_>,
-    ) -> Result<()> {
-        let (blocks, store) = (self.model.architecture.blocks(), self.store);
-        let file = |block: usize| file_of(block * PROJECTIONS.len());
-        let first = (0..blocks).take_while(|&block| store.has(&file(block))).count();
-        let has_head = store.has(&file(blocks));
-        tracker.skip(first as f64 * block_work + if has_head { head_work } else { 0.0 });
-        if first == blocks && (has_head || self.plan.head_bits.is_none()) {
+    fn linear_layers(&self, calibrator: &dyn Calibrator, tracker: &mut Tracker<'_>) -> Result<()> {
+        let (outline, store) = (self.model.outline(), self.store);
+        let (blocks, block_work) = (outline.blocks.len(), block_work(calibrator.extent().tokens(), self.options));
+        let first = (0..blocks).take_while(|&block| store.has(&file_of(block))).count();
+        tracker.skip(outline.weights_before(first) * block_work);
+        let mut head = self.plan.head_bits.and(outline.head.as_ref());
+        tracker.skip(head.take_if(|_| store.has(&file_of(blocks))).map_or(0.0, end_work));
+        if first == blocks && head.is_none() {
             return Ok(());
         }
 
@@ -111,41 +114,38 @@ impl Sweep<'_> {
             let layers = self.block(index, &mut *streams, tracker)?;
             // The layers are saved last, so that their file vouches for the streams.
             streams.save()?;
-            store.save(&file(index), &layers)?;
+            self.team.save(|| store.save(&file_of(index), &layers))?;
             streams.release(index);
-            tracker.advance(block_work, format_args!("quantizing block {} of {blocks}", index + 1))?;
+            let work = outline.weights_of(index) * block_work;
+            tracker.advance(work, format_args!("quantizing block {} of {blocks}", index + 1))?;
         }
-        if self.plan.head_bits.is_none() {
-            return Ok(());
-        }
+        let Some(head) = head else { return Ok(()) };
         // Drift correction would move the rows, which a lookup needs as they are.
         let statistics = match self.plan.embedding {
-            Embedding::Tied => Statistics::tied(streams.finish(false)?.covariance)?,
-            _ => Statistics::new(streams.finish(true)?, false)?,
+            Embedding::Tied => Statistics::tied(streams.finish(head, false)?.covariance)?,
+            _ => Statistics::new(streams.finish(head, true)?, false)?,
         };
-        self.end(&self.model.architecture.head(), &statistics, &file(blocks), tracker)?;
-        tracker.advance(head_work, "quantizing the output head")
+        self.end(head, &statistics, &file_of(blocks), tracker)?;
+        tracker.advance(end_work(head), "quantizing the output head")
     }
 
-    fn block(&self, index: usize, streams: &mut dyn Streams, tracker: &mut Tracker<'_>) -> Result<FileWriter> {
-        let (sensitivities, mut file) = (sensitivity::load(self.sensitivities, index)?, FileWriter::new());
-        for stage in Stage::ALL {
-            let layers = stage.projections().map(|place| (place, self.model.architecture.projection(index, place)));
-            let layers: Vec<_> = layers.filter(|(_, layer)| self.rates.contains_key(&layer.name)).collect();
+    fn block(&self, block: usize, streams: &mut dyn Streams, tracker: &mut Tracker<'_>) -> Result<FileWriter> {
+        let (sensitivities, mut file) = (sensitivity::load(self.sensitivities, block)?, FileWriter::new());
+        let mut before = 0;
+        for (index, stage) in self.model.outline().blocks[block].iter().enumerate() {
+            let place = Place { block, stage: index };
+            let chosen = (before..).zip(&stage.layers).filter(|(_, layer)| self.rates.contains_key(&layer.name));
+            let with_rows = |(number, layer)| (number, (layer, sensitivities.get(number)));
+            let (numbers, layers): (Vec<usize>, Vec<Task<'_>>) = chosen.map(with_rows).unzip();
+            before += stage.layers.len();
+
             let mut packed = Vec::new();
-            if let Some((_, first)) = layers.first() {
-                let statistics = Statistics::new(streams.moments(stage, first)?, stage.writes_residual())?;
-                let encode = |(place, layer): &(usize, LayerShape)| {
-                    self.encode(layer, &statistics, Some(&sensitivities[*place].row_weights))
-                };
-                let encoded = layers.par_iter().map(encode).collect::<Result<Vec<_>>>()?;
-                for ((layer, warnings), (place, shape)) in encoded.into_iter().zip(&layers) {
-                    warnings.into_iter().for_each(&mut *tracker.notify);
-                    file.add_layer(&shape.name, &layer)?;
-                    packed.push((*place, layer));
-                }
+            if let Some((first, _)) = layers.first() {
+                let statistics = Statistics::new(streams.moments(place, first)?, stage.writes_residual)?;
+                packed = self.encode(&layers, &statistics, tracker)?;
             }
-            streams.advance(stage, &packed)?;
+            layers.iter().zip(&packed).try_for_each(|((shape, _), layer)| file.add_layer(&shape.name, layer))?;
+            streams.advance(place, &numbers.into_iter().zip(packed).collect::<Vec<_>>())?;
         }
         Ok(file)
     }
@@ -153,31 +153,36 @@ impl Sweep<'_> {
     /// Saves the head or the embedding. Their rows are not weighted: a token that is rare in the calibration text may
     /// be common in another.
     fn end(&self, layer: &LayerShape, statistics: &Statistics, name: &str, tracker: &mut Tracker<'_>) -> Result<()> {
-        let ((packed, warnings), mut file) = (self.encode(layer, statistics, None)?, FileWriter::new());
-        warnings.into_iter().for_each(&mut *tracker.notify);
-        file.add_layer(&layer.name, &packed)?;
-        self.store.save(name, &file)
+        let mut file = FileWriter::new();
+        file.add_layer(&layer.name, &self.encode(&[(layer, None)], statistics, tracker)?[0])?;
+        self.team.save(|| self.store.save(name, &file))
     }
 
     fn encode(
         &self,
-        layer: &LayerShape,
+        tasks: &[Task<'_>],
         statistics: &Statistics,
-        row_weights: Option<&[f32]>,
-    ) -> Result<(PackedLayer, Vec<Event>)> {
-        let mut weights = self.model.reader()?.weights(layer)?;
-        match &statistics.correction {
-            Some(fit) if statistics.is_of_output => drift::correct_output(&mut weights, fit),
-            Some(fit) => drift::correct_input(&mut weights, fit),
-            None => {}
-        }
-        let mut options = Options::new(self.rates[&layer.name]).codebook(self.options.codebook);
-        if let Some(row_weights) = row_weights {
-            options = options.row_weights(row_weights.to_vec());
-        }
-        let encoded = encode(&weights, &statistics.covariance, &options);
-        let encoded = encoded.map_err(|cause| cause.about(format_args!("layer `{}`", layer.name)))?;
-        let warnings = encoded.warnings.iter().map(|warning| Event::warning(format!("{}: {warning}", layer.name)));
-        Ok((encoded.layer, warnings.collect()))
+        tracker: &mut Tracker<'_>,
+    ) -> Result<Vec<PackedLayer>> {
+        let (rates, codebook) = (self.rates, self.options.codebook);
+        let load = |index: usize| self.model.weights(tasks[index].0);
+        let outcomes = self.team.encode(tasks.len(), load, |index, mut weights| {
+            let (layer, sensitivity) = tasks[index];
+            match &statistics.correction {
+                Some(fit) if statistics.is_of_output => drift::correct_output(&mut weights, fit),
+                Some(fit) => drift::correct_input(&mut weights, fit),
+                None => {}
+            }
+            let mut options = Options::new(rates[&layer.name]).codebook(codebook);
+            if let Some(sensitivity) = sensitivity {
+                options = options.row_weights(sensitivity.row_weights.clone());
+            }
+            let encoded = encode(&weights, &statistics.covariance, &options);
+            let encoded = encoded.map_err(|cause| cause.about(format_args!("layer `{}`", layer.name)))?;
+            Ok((encoded.layer, encoded.warnings.iter().map(|warning| format!("{}: {warning}", layer.name)).collect()))
+        })?;
+        let (layers, warnings): (Vec<_>, Vec<Vec<String>>) = outcomes.into_iter().unzip();
+        warnings.into_iter().flatten().map(Event::warning).for_each(&mut *tracker.notify);
+        Ok(layers)
     }
 }

@@ -3,13 +3,16 @@
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
 use super::gradients::Backward;
+use super::source::OwnSource;
 use super::statistics::stream_bytes;
 use super::streams::Forward;
 use super::windows::Source;
 use crate::Result;
+use crate::error::error;
 use crate::model::progress::Tracker;
 use crate::model::recipe::calibrator::{Calibrator, Gradients, Streams};
 use crate::model::recipe::store::Store;
+use crate::model::recipe::team::Alone;
 use crate::model::recipe::{self, QuantizeOptions, QuantizeReport};
 use crate::model::text::corpus::{self, Extent};
 use crate::model::{Checkpoint, Event};
@@ -29,7 +32,9 @@ pub fn quantize(
         let calibrator = OwnCalibrator { model, source, seed: options.calibration.seed, windows: Vec::new() };
         Ok(Box::new(calibrator) as Box<dyn Calibrator>)
     };
-    recipe::run(model, output.as_ref(), options, &start, &mut notify)
+    model.ensure_dense()?;
+    let report = recipe::run(&OwnSource::new(model), &Alone, output.as_ref(), options, &start, &mut notify)?;
+    report.ok_or_else(|| error!(InvalidInput, "only the first process of a team writes the output"))
 }
 
 struct OwnCalibrator<'a> {
@@ -74,7 +79,7 @@ impl Calibrator for OwnCalibrator<'_> {
         Ok(Box::new(Backward::start(self.model, &windows, self.seed, work, store, tracker)?))
     }
 
-    fn saved_gradients<'a>(&'a self, block: usize, store: &'a Store) -> Result<Box<dyn Gradients + 'a>> {
+    fn saved_gradients<'a>(&'a self, _: usize, block: usize, store: &'a Store) -> Result<Box<dyn Gradients + 'a>> {
         Ok(Box::new(Backward::resume(self.model, &self.windows, block, store)?))
     }
 

@@ -1,17 +1,21 @@
 //! The gradients for the sensitivities. They go back a block at a time, from inputs that the forward pass left on disk.
 
 use std::mem::take;
+use std::ops::Range;
 
 use super::net::{Activations, Block, Head, embed, parallel};
+use super::products;
 use super::sampler::{Filters, Sampler};
 use super::statistics::rotations;
 use super::streams::{load_states, save_states};
 use crate::Result;
+use crate::encode::Covariance;
 use crate::model::Checkpoint;
-use crate::model::checkpoint::architecture::Stage;
+use crate::model::checkpoint::architecture::{LayerShape, Stage};
 use crate::model::checkpoint::rope::Rotations;
 use crate::model::progress::Tracker;
-use crate::model::recipe::calibrator::{Gradients, Trace};
+use crate::model::recipe::calibrator::Gradients;
+use crate::model::recipe::sensitivity::select;
 use crate::model::recipe::store::Store;
 
 pub struct Backward<'a> {
@@ -20,6 +24,16 @@ pub struct Backward<'a> {
     rotations: Rotations,
     /// Of each sequence's residual stream.
     gradients: Vec<Vec<f32>>,
+    /// For each stage of the block that was last gone through.
+    traces: Vec<Trace>,
+}
+
+/// What the layers of one stage saw, a sequence at a time.
+#[derive(Default)]
+struct Trace {
+    inputs: Vec<Vec<f32>>,
+    /// Of each layer's output.
+    gradients: Vec<Vec<Vec<f32>>>,
 }
 
 impl<'a> Backward<'a> {
@@ -27,11 +41,12 @@ impl<'a> Backward<'a> {
         model: &'a Checkpoint,
         windows: &[Vec<u32>],
         seed: u64,
-        [block_work, head_work]: [f64; 2],
+        [forward_work, head_work]: [f64; 2],
         store: &'a Store,
         tracker: &mut Tracker<'_>,
     ) -> Result<Self> {
         let (blocks, rotations) = (model.architecture.blocks(), rotations(&model.architecture, windows));
+        let block_work = forward_work / blocks as f64;
         let saved = (0..blocks).rposition(|block| store.has(&input_file(block)));
         let mut states = saved.map_or_else(|| embed(model, windows), |block| load_states(store, &input_file(block)))?;
         tracker.skip(saved.unwrap_or(0) as f64 * block_work);
@@ -43,17 +58,18 @@ impl<'a> Backward<'a> {
         }
         let gradients = head_gradients(model, &states, seed)?;
         tracker.advance(head_work, "sensitivities: the output head")?;
-        Ok(Self { model, store, rotations, gradients })
+        Ok(Self { model, store, rotations, gradients, traces: Vec::new() })
     }
 
     pub fn resume(model: &'a Checkpoint, windows: &[Vec<u32>], block: usize, store: &'a Store) -> Result<Self> {
         let gradients = store.vectors(&gradient_file(block))?;
-        Ok(Self { model, store, rotations: rotations(&model.architecture, windows), gradients })
+        Ok(Self { model, store, rotations: rotations(&model.architecture, windows), gradients, traces: Vec::new() })
     }
 }
 
 impl Gradients for Backward<'_> {
-    fn back_through(&mut self, index: usize) -> Result<Vec<Trace>> {
+    fn back_through(&mut self, index: usize) -> Result<()> {
+        self.traces.clear();
         let (block, rotations) = (Block::load(self.model, index)?, &self.rotations);
         let sequences = self.store.vectors(&input_file(index))?.into_iter().zip(&mut self.gradients);
         let mut traces =
@@ -66,7 +82,25 @@ impl Gradients for Backward<'_> {
             let of_layer = |layer: usize| traces.iter_mut().map(|trace| take(&mut trace.gradients[layer])).collect();
             Trace { inputs, gradients: stage.projections().map(of_layer).collect() }
         };
-        Ok(Stage::ALL.into_iter().enumerate().map(of_stage).collect())
+        self.traces = Stage::ALL.into_iter().enumerate().map(of_stage).collect();
+        Ok(())
+    }
+
+    fn half_covariance(&mut self, stage: usize, layer: &LayerShape, channels: Range<usize>) -> Result<Covariance> {
+        // Freeing the earlier stages' traces makes room for the widest, the last.
+        self.traces[..stage].fill_with(Trace::default);
+        let half = self.traces[stage].inputs.iter().step_by(2);
+        let half: Vec<_> = half.map(|input| select(input, layer.inputs, &channels)).collect();
+        products::covariance(&LayerShape { inputs: channels.len(), ..layer.clone() }, &half)
+    }
+
+    fn row_weights(&self, stage: usize, member: usize, layer: &LayerShape) -> Result<Vec<f32>> {
+        Ok(products::mean_squares(&self.traces[stage].gradients[member], layer.outputs))
+    }
+
+    fn cost(&self, stage: usize, member: usize, layer: &LayerShape, error: &[f32]) -> Result<f32> {
+        let Trace { inputs, gradients } = &self.traces[stage];
+        Ok(products::cost(layer, error, inputs, &gradients[member]))
     }
 
     fn release(&self, block: usize) {

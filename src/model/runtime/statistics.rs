@@ -1,13 +1,13 @@
 //! The statistics that calibration tokens give a model's linear layers.
 
 use super::net::{Activations, Block, Head, embed};
+use super::products::covariance;
 use super::windows::Source;
 use crate::encode::Covariance;
 use crate::error::ensure;
 use crate::model::checkpoint::architecture::{Architecture, LayerShape, PROJECTIONS, Stage};
 use crate::model::checkpoint::rope::Rotations;
 use crate::model::progress::Tracker;
-use crate::model::recipe::calibrator::covariance;
 use crate::model::{Calibration, Checkpoint, Event};
 use crate::{Error, Result, memory};
 

@@ -1,12 +1,14 @@
 //! The calibration text on its way through the packed model, with the dense model alongside.
 
 use super::net::{Activations, Block, Head, Linear, embed, ops, parallel};
+use super::products::covariance;
 use super::statistics::rotations;
 use crate::model::Checkpoint;
 use crate::model::checkpoint::architecture::{LayerShape, Stage};
 use crate::model::checkpoint::rope::Rotations;
-use crate::model::recipe::calibrator::{Moments, Streams, covariance};
+use crate::model::recipe::calibrator::{Moments, Streams};
 use crate::model::recipe::drift;
+use crate::model::recipe::outline::Place;
 use crate::model::recipe::store::Store;
 use crate::{PackedLayer, Result};
 
@@ -75,7 +77,8 @@ impl<'a> Forward<'a> {
 }
 
 impl Streams for Forward<'_> {
-    fn moments(&mut self, stage: Stage, layer: &LayerShape) -> Result<Moments> {
+    fn moments(&mut self, place: Place, layer: &LayerShape) -> Result<Moments> {
+        let stage = Stage::ALL[place.stage];
         let block = self.take_block()?;
         let writer = stage.writes_residual().then(|| &block.linears[stage.projections().start]);
         if writer.is_some() {
@@ -87,7 +90,8 @@ impl Streams for Forward<'_> {
         Ok(moments)
     }
 
-    fn advance(&mut self, stage: Stage, packed: &[(usize, PackedLayer)]) -> Result<()> {
+    fn advance(&mut self, place: Place, packed: &[(usize, PackedLayer)]) -> Result<()> {
+        let stage = Stage::ALL[place.stage];
         let mut block = self.take_block()?;
         if !std::mem::take(&mut self.is_dense_ahead) {
             block.advance_all(stage, &mut self.dense, &self.rotations)?;
@@ -110,13 +114,13 @@ impl Streams for Forward<'_> {
         ["packed", "dense"].iter().for_each(|kind| self.store.discard(&format!("{kind}-{block}")));
     }
 
-    fn finish(mut self: Box<Self>, with_drift: bool) -> Result<Moments> {
+    fn finish(mut self: Box<Self>, layer: &LayerShape, with_drift: bool) -> Result<Moments> {
         if !with_drift {
             self.dense.clear();
         }
         let head = Head::load(self.model)?;
         self.packed.iter_mut().chain(&mut self.dense).for_each(|state| head.enter(state));
-        self.measure(&self.model.architecture.head(), None)
+        self.measure(layer, None)
     }
 }
 

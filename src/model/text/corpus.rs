@@ -22,11 +22,13 @@ const TOKENIZER_BYTES: u64 = 128;
 
 /// How much text is wanted.
 #[derive(Clone, Copy, Debug)]
+#[doc(hidden)]
 pub struct Extent {
     pub samples: usize,
     pub context: usize,
 }
 
+#[doc(hidden)]
 impl Extent {
     pub fn tokens(self) -> usize {
         self.samples * self.context

@@ -1,0 +1,47 @@
+//! Sums over the tokens of several sequences, each a matrix with a row for each token.
+
+use crate::encode::Covariance;
+use crate::encode::gemm::{add_product, columns, columns_mut};
+use crate::model::checkpoint::architecture::LayerShape;
+use crate::{Error, Result};
+
+/// Tokens that join a covariance together.
+const BATCH_TOKENS: usize = 2048;
+
+/// The covariance of the sequences that are the input of `layer`.
+pub fn covariance<'a>(layer: &LayerShape, sequences: impl IntoIterator<Item = &'a Vec<f32>>) -> Result<Covariance> {
+    let about = |cause: Error| cause.about(format_args!("the input of `{}`", layer.name));
+    let (mut covariance, mut batch) = (Covariance::new(layer.inputs)?, Vec::new());
+    for sequence in sequences {
+        if batch.len() + sequence.len() > BATCH_TOKENS * layer.inputs {
+            covariance.add(&batch).map_err(about)?;
+            batch.clear();
+        }
+        batch.extend_from_slice(sequence);
+    }
+    covariance.add(&batch).map_err(about)?;
+    Ok(covariance)
+}
+
+pub fn mean_squares(sequences: &[Vec<f32>], width: usize) -> Vec<f32> {
+    let (mut sums, mut count) = (vec![0.0; width], 0.0);
+    for token in sequences.iter().flat_map(|sequence| sequence.chunks(width)) {
+        sums.iter_mut().zip(token).for_each(|(sum, &value)| *sum += f64::from(value).powi(2));
+        count += 1.0;
+    }
+    sums.iter().map(|sum| (sum / count) as f32).collect()
+}
+
+/// The mean of `(gᵀ ΔW x)²`.
+pub fn cost(layer: &LayerShape, error: &[f32], inputs: &[Vec<f32>], gradients: &[Vec<f32>]) -> f32 {
+    let (n, k, mut sum) = (layer.outputs, layer.inputs, 0.0);
+    for (input, gradient) in inputs.iter().zip(gradients) {
+        let mut changes = vec![0.0; gradient.len()];
+        add_product(columns_mut(&mut changes, n), columns(error, k).transpose(), columns(input, k));
+        for (change, gradient) in changes.chunks(n).zip(gradient.chunks(n)) {
+            sum += change.iter().zip(gradient).map(|(&a, &b)| f64::from(a * b)).sum::<f64>().powi(2);
+        }
+    }
+    let tokens = inputs.iter().map(Vec::len).sum::<usize>() / k;
+    (sum / tokens as f64) as f32
+}
