@@ -1,0 +1,250 @@
+"""Sets a job up, and answers the calls of the crate's recipe."""
+
+import contextlib
+import json
+import math
+import os
+import tempfile
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+import transformers
+
+from .. import _native
+from .._encode import QuantizationWarning
+from . import _text
+from ._batches import Batches, key_of
+from ._files import Files, locate
+from ._gradients import Gradients
+from ._model import Model, Stage, is_causal
+from ._progress import Progress
+from ._ranks import Ranks
+from ._sampling import Sampling
+from ._streams import Streams
+from ._structure import Structure
+
+# Writing a token costs about this many times as much as reading one.
+_SAMPLING_COST = 3.0
+# The same trouble tends to strike every block. The report has all warnings.
+_MOST_WARNINGS = 10
+_LONGEST_FILE_NAME = 255
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `quantize_model` that the recipe does not see."""
+
+    calibration: Any
+    samples: int
+    context: int
+    seed: int
+    towers: bool
+    device: Any
+    tokenizer: Any
+    trust_remote_code: bool
+    progress: bool
+
+
+def run(model: Any, output: str, settings: dict[str, Any], options: Options) -> dict[str, Any]:
+    rates = [settings[key] for key in ("bits", "head_bits", "embedding_bits") if settings[key] is not None]
+    for rate in rates + [rate for _, rate in settings["bits_for"]]:
+        if not 1 <= rate <= 8:
+            raise ValueError(f"{rate} bits per weight is outside the limits of 1 to 8")
+    is_object = not isinstance(model, str | os.PathLike)
+    with contextlib.ExitStack() as cleanup, torch.inference_mode(False), torch.no_grad():
+        folder = cleanup.enter_context(_saved(model, output, options)) if is_object else locate(os.fspath(model))
+        job = Job(Files(folder), options, cleanup)
+        return job.run(output, settings, by_content=is_object)
+
+
+def usable_device(name: Any) -> torch.device:
+    device = torch.device(name)
+    if device.type != "cuda":
+        return device
+    if not torch.cuda.is_available():
+        raise RuntimeError(f"the device is {device}, but torch finds no GPU")
+    return torch.device("cuda", torch.cuda.current_device()) if device.index is None else device
+
+
+@contextlib.contextmanager
+def _saved(model: Any, output: str, options: Options) -> Iterator[Path]:
+    """A copy of the model beside the output, from which its blocks can be read."""
+    if not isinstance(model, transformers.PreTrainedModel):
+        raise TypeError(f"the model must be a folder, a hub id or a transformers model, not {type(model).__name__}")
+    parent = Path(output).absolute().parent
+    parent.mkdir(parents=True, exist_ok=True)
+    ranks = Ranks(usable_device(options.device))
+    with tempfile.TemporaryDirectory(prefix=".watersic-", dir=parent) as own:
+        # transformers saves only on the first rank.
+        model.save_pretrained(own)
+        tokenizer = options.tokenizer
+        if tokenizer is None and model.name_or_path:
+            with contextlib.suppress(OSError):
+                tokenizer = transformers.AutoTokenizer.from_pretrained(
+                    model.name_or_path, trust_remote_code=options.trust_remote_code
+                )
+        if tokenizer is not None and len(tokenizer) > len(tokenizer.all_special_ids):
+            tokenizer.save_pretrained(own)
+        yield Path(ranks.gather(own)[0])
+
+
+class Job:
+    def __init__(self, files: Files, options: Options, cleanup: contextlib.ExitStack) -> None:
+        device = usable_device(options.device)
+        self._options, self._cleanup, self._ranks = options, cleanup, Ranks(device)
+        self._progress = Progress(is_shown=options.progress and self._ranks.rank == 0)
+        cleanup.callback(self._progress.clear)
+        self._warnings: list[str] = []
+        self._steps: Iterator[tuple[float, str]] = iter(())
+        self._gradients: Gradients | None = None
+
+        self._model = Model(files, device, trust_remote_code=options.trust_remote_code)
+        self._sampling = self._new_sampling() if options.calibration is None else None
+        if self._sampling is None:
+            self._batches = Batches(self._model, self._given_batches(), options.seed)
+        else:
+            self._batches = self._batches_of([self._sampling.trial_window()])
+        self._structure = Structure(self._model, self._batches[0], towers=options.towers)
+        self._layers = {layer.name: layer for layer in self._structure.layers()}
+
+    def _tokenizer(self) -> Any:
+        if self._options.tokenizer is not None:
+            return self._options.tokenizer
+        return _text.load_tokenizer(self._model.files.folder, trust_remote_code=self._options.trust_remote_code)
+
+    def _new_sampling(self) -> Sampling:
+        options, module = self._options, self._model.module
+        if not is_causal(module):
+            reads_text = module.main_input_name == "input_ids"
+            advice = "name a file with --calibration" if reads_text else "pass batches to `watersic.quantize_model`"
+            raise ValueError(f"{type(module).__name__} cannot write its own calibration text: {advice}")
+        context = _text.fitted(options.samples, options.context, module.config, self._warn)
+        return Sampling(self._model, self._tokenizer(), (options.samples, context), options.seed)
+
+    def _given_batches(self) -> list[Any]:
+        given, module = self._options.calibration, self._model.module
+        if isinstance(given, str) and ("\n" in given or len(given) > _LONGEST_FILE_NAME) and not os.path.exists(given):
+            given = [given]
+        if not isinstance(given, str | os.PathLike):
+            given = [given] if hasattr(given, "keys") or torch.is_tensor(given) else list(given)
+            if not given or not all(isinstance(text, str) for text in given):
+                return given
+
+        if module.main_input_name != "input_ids":
+            raise ValueError(
+                f"{type(module).__name__} takes `{module.main_input_name}`, not text: pass batches to "
+                "`watersic.quantize_model`"
+            )
+        extent = self._options.samples, self._options.context
+        windows = _text.windows(given, self._tokenizer(), module.config, extent, self._warn)
+        return [_text.batch_of(window, module.config) for window in windows]
+
+    def _batches_of(self, windows: list[list[int]]) -> Batches:
+        batches = [_text.batch_of(window, self._model.config) for window in windows]
+        return Batches(self._model, batches, self._options.seed)
+
+    def run(self, output: str, settings: dict[str, Any], *, by_content: bool) -> dict[str, Any]:
+        model, files, outline = self._model, self._model.files, self._structure.outline()
+        repeats = {model.weights.stored[name] for name in model.repeats if name in model.weights.stored}
+        description = {
+            "path": str(files.folder),
+            "outline": outline,
+            "fingerprint": self._ranks.gather(files.fingerprint(by_content=by_content))[0] + json.dumps(outline),
+            "dropped": sorted(files.scales | (repeats if self._structure.is_tied else set())),
+            "widened": sorted(files.widened),
+        }
+        answer = _native.quantize_model(self, output, json.dumps([description, settings, self._facts()]))
+
+        report: dict[str, Any] = json.loads(self._ranks.gather(answer)[0])
+        packed = {layer["name"] for layer in report["layers"]}
+        if report["embedding_bits_per_weight"] is not None and self._structure.embedding is not None:
+            packed.add(self._structure.embedding.name)
+        report["dense_reasons"] = self._structure.dense_reasons(packed)
+        report["warnings"] = list(dict.fromkeys(self._warnings + report["warnings"]))
+        return report
+
+    def _facts(self) -> dict[str, Any]:
+        sampling, samples, work = self._sampling, len(self._batches), 0.0
+        context = -(-self._batches.tokens() // samples)
+        if sampling is not None:
+            samples, context = sampling.samples, sampling.context
+            work = _SAMPLING_COST * samples * context * sum(math.prod(layer.shape) for layer in self._layers.values())
+        opening = None if sampling is None else sampling.opening
+        fingerprint = key_of(self._batches.fingerprint(), samples, context, opening, self._options.seed)
+        if len(set(self._ranks.gather(fingerprint))) > 1:
+            raise ValueError("the ranks have different calibration data: give all of it to each, and they share it out")
+        return {
+            "rank": self._ranks.rank,
+            "ranks": self._ranks.size,
+            "blocks": len(self._structure.blocks),
+            "samples": samples,
+            "context": context,
+            "fingerprint": fingerprint,
+            "preparation_work": work,
+        }
+
+    def _warn(self, message: str) -> None:
+        self._warnings.append(message)
+        if self._ranks.rank == 0 and len(self._warnings) <= _MOST_WARNINGS:
+            self._progress.clear()
+            warnings.warn(message, QuantizationWarning, stacklevel=2)
+
+    # The recipe calls all that follows.
+
+    def notify(self, text: str, is_progress: bool) -> None:
+        if is_progress:
+            self._progress.step(text)
+        elif text.startswith("warning: "):
+            self._warn(text.removeprefix("warning: "))
+        else:
+            self._progress.line(text)
+
+    def gather(self, own: list[bytes]) -> list[list[bytes]]:
+        return self._ranks.gather(own)
+
+    def weights(self, name: str) -> Any:
+        layer = self._layers[name]
+        is_tied = self._structure.is_tied and layer is self._structure.head
+        stored = self._structure.embedding if is_tied else None
+        return layer.oriented(self._model.files.read(f"{(stored or layer).name}.weight")).float().contiguous().numpy()
+
+    def tensor(self, name: str) -> Any:
+        return self._model.files.read(name).numpy()
+
+    def step(self) -> tuple[float, str] | None:
+        return next(self._steps, None)
+
+    def prepare(self, folder: Path) -> None:
+        if self._sampling is not None:
+            self._steps = self._sampling.write(self._ranks, Path(folder, "text.json"))
+
+    def tokens(self) -> int:
+        if self._sampling is not None:
+            self._batches = self._batches_of(self._sampling.windows)
+        return self._batches.tokens()
+
+    def start_gradients(self, samples: int, folder: Path) -> None:
+        scratch = Path(folder, f"inputs-{self._ranks.rank}")
+        gradients = self._gradients = Gradients(
+            self._model, self._structure.blocks, self._batches, self._ranks, scratch
+        )
+        self._cleanup.callback(gradients.close)
+        self._steps = gradients.forward(samples)
+        self.back_through, self.half_covariance = gradients.back_through, gradients.half_covariance
+        self.row_weights, self.cost = gradients.row_weights, gradients.cost
+
+    def start_streams(self, with_dense: bool, files: list[Path]) -> None:
+        if self._gradients is not None:
+            self._gradients.close()
+        blocks, head = list(self._structure.blocks), self._structure.head
+        if head is not None:
+            blocks.append(self._model.intercept(head.name, head.module))
+            blocks[-1].stages, blocks[-1].index = [Stage([head])], len(blocks) - 1
+        streams = Streams(self._model, blocks, self._batches, self._ranks, files)
+        self._cleanup.callback(streams.close)
+        streams.start(with_dense=with_dense)
+        self.moments, self.advance = streams.moments, streams.pack

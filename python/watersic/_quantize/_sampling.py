@@ -1,0 +1,91 @@
+"""Calibration text that a causal model writes itself. Each sequence starts from a random token, and is unfiltered."""
+
+import inspect
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from ._batches import draw, generator
+from ._model import Model
+from ._ranks import Ranks
+from ._text import vocabulary_size
+
+# The key-value cache of the sequences that are written together stays near this.
+_CACHE_BYTES = 2 << 30
+# The names under which models take their cache, and return it.
+_CACHES = ("past_key_values", "cache_params", "state")
+
+
+class Sampling:
+    def __init__(self, model: Model, tokenizer: Any, extent: tuple[int, int], seed: int) -> None:
+        self._model, self._seed = model, seed
+        self.samples, self.context = extent
+        self.opening = _opening(tokenizer)[: self.context - 1]
+        self.windows: list[list[int]] = []
+
+    def trial_window(self) -> list[int]:
+        """Stands in for the text until there is some."""
+        random, size = generator(self._seed, "trial", 0), vocabulary_size(self._model.config)
+        return list(torch.randint(size, (min(self.context, 64),), generator=random, device="cpu").tolist())
+
+    def write(self, ranks: Ranks, path: Path) -> Iterator[tuple[float, str]]:
+        """Fills `windows`, going on from those that are saved at `path`."""
+        self.windows = ranks.gather(json.loads(path.read_text()) if path.exists() else [])[0]
+        if self.windows:
+            yield len(self.windows) / self.samples, "reading the sampled text"
+        while (done := len(self.windows)) < self.samples:
+            numbers = range(done, min(self.samples, done + self._batch_size() * ranks.size))
+            own = {number: self._start(number) for number in ranks.share(numbers)}
+            for _ in self._extend(own):
+                yield len(numbers) / self.samples / self.context, "sampling calibration text"
+
+            written = {number: window for part in ranks.gather(own) for number, window in part.items()}
+            self.windows += [written[number] for number in numbers]
+            if ranks.rank == 0:
+                path.parent.mkdir(parents=True, exist_ok=True)
+                path.with_suffix(".new").write_text(json.dumps(self.windows))
+                path.with_suffix(".new").replace(path)
+
+    def _batch_size(self) -> int:
+        config = self._model.config.get_text_config()
+        heads = getattr(config, "num_attention_heads", None)
+        keys = getattr(config, "num_key_value_heads", None)
+        share = keys / heads if isinstance(keys, int) and isinstance(heads, int) else 1
+        token_bytes = 8 * share * getattr(config, "hidden_size", 4096) * len(self._model.blocks)
+        return max(1, int(_CACHE_BYTES / (token_bytes * self.context + 4 * config.vocab_size)))
+
+    def _start(self, number: int) -> list[int]:
+        random, size = generator(self._seed, "start", number), vocabulary_size(self._model.config)
+        return [*self.opening, int(torch.randint(size, (), generator=random, device="cpu"))]
+
+    def _extend(self, windows: dict[int, list[int]]) -> Iterator[None]:
+        """Adds a token to each window at every step, until they are full."""
+        if not windows:
+            return
+        model, cache = self._model.module, {}
+        accepted = inspect.signature(model.forward).parameters
+        options = {key: value for key, value in (("use_cache", True), ("logits_to_keep", 1)) if key in accepted}
+        randoms = [generator(self._seed, "text", number) for number in windows]
+        for _ in range(len(self.opening) + 1, self.context):
+            # A model that returns no cache reads all of its text again.
+            unread = [window[-1:] if cache else window for window in windows.values()]
+            output = model(input_ids=torch.tensor(unread, device=self._model.device), **options, **cache)
+            cache = {key: output[key] for key in _CACHES if output.get(key) is not None}
+
+            uniform = torch.stack([torch.rand((), generator=random, device="cpu") for random in randoms])
+            tokens = draw(output.logits[:, -1].softmax(-1), uniform).tolist()
+            for window, token in zip(windows.values(), tokens, strict=True):
+                window.append(token)
+            yield
+
+
+def _opening(tokenizer: Any) -> list[int]:
+    """The special tokens that the tokenizer puts before a text."""
+    if tokenizer is None:
+        return []
+    found = tokenizer("a", return_special_tokens_mask=True)
+    marks = [*found["special_tokens_mask"], 0]
+    return list(found["input_ids"][: marks.index(0)])

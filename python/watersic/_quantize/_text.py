@@ -1,0 +1,87 @@
+"""Text as windows of tokens. The crate reads it, so that both commands take the same files."""
+
+import json
+import os
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import torch
+import transformers
+
+from .. import _native
+
+_MOST_TOKENS = 1 << 24
+_TOKENIZER_FILES = ("tokenizer.json", "tokenizer_config.json", "vocab.json", "vocab.txt", "*.model")
+
+
+def load_tokenizer(folder: Path, *, trust_remote_code: bool) -> Any:
+    """None if the folder has none. transformers would make up an empty one."""
+    if not any(any(folder.glob(pattern)) for pattern in _TOKENIZER_FILES):
+        return None
+    return transformers.AutoTokenizer.from_pretrained(folder, trust_remote_code=trust_remote_code)
+
+
+def fitted(samples: int, context: int, config: Any, warn: Callable[[str], None]) -> int:
+    """Checks the sizes, and shortens the context to what the model was trained on."""
+    if samples < 1 or context < 2 or samples * context > _MOST_TOKENS:
+        raise ValueError(
+            f"{samples} samples of {context} tokens are outside the limits: at least 1 of 2, and at most "
+            f"{_MOST_TOKENS} tokens in all"
+        )
+    most = getattr(config.get_text_config(), "max_position_embeddings", None)
+    if not isinstance(most, int) or not 2 <= most < context:
+        return context
+    warn(f"the context is cut from {context} to the model's {most} positions")
+    return most
+
+
+def vocabulary_size(config: Any) -> int:
+    return int(config.get_text_config().vocab_size)
+
+
+def windows(
+    text: str | os.PathLike[str] | list[str],
+    tokenizer: Any,
+    config: Any,
+    extent: tuple[int, int],
+    warn: Callable[[str], None],
+) -> list[list[int]]:
+    """Consecutive windows from the start of a file, or of a list of texts."""
+    if isinstance(text, list):
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder, "calibration.jsonl")
+            path.write_text("".join(json.dumps({"text": one}) + "\n" for one in text), encoding="utf-8")
+            return windows(path, tokenizer, config, extent, warn)
+
+    if not hasattr(tokenizer, "backend_tokenizer"):
+        raise ValueError("the model has no tokenizer that the `tokenizers` library can run, so it cannot read text")
+    template = tokenizer.chat_template
+    vocabulary = {
+        "definition": tokenizer.backend_tokenizer.to_str(),
+        "special_tokens": tokenizer.special_tokens_map,
+        "template": template.get("default") if isinstance(template, dict) else template,
+        "size": vocabulary_size(config),
+    }
+    samples, context = extent
+    context = min(fitted(samples, context, config, warn), _encoder_limit(tokenizer, config))
+    found, warnings = _native.text_windows(text, json.dumps(vocabulary), samples, context)
+    for warning in warnings:
+        warn(warning)
+    return found
+
+
+def _encoder_limit(tokenizer: Any, config: Any) -> int:
+    """RoBERTa and its like count two positions that no token can take, and only the tokenizer says so."""
+    most = getattr(config, "max_position_embeddings", None)
+    return int(tokenizer.model_max_length) if most == tokenizer.model_max_length + 2 else _MOST_TOKENS
+
+
+def batch_of(window: list[int], config: Any) -> dict[str, torch.Tensor]:
+    """An encoder reads the first half of the window, and its decoder the second."""
+    if not config.is_encoder_decoder:
+        return {"input_ids": torch.tensor([window], device="cpu")}
+    middle, start = len(window) // 2, getattr(config, "decoder_start_token_id", None) or 0
+    halves = {"input_ids": window[:middle], "decoder_input_ids": [start, *window[middle:-1]]}
+    return {key: torch.tensor([tokens], device="cpu") for key, tokens in halves.items()}
