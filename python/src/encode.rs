@@ -53,6 +53,10 @@ impl Covariance {
         })
     }
 
+    fn shrunk(&self, py: Python<'_>) -> PyResult<Self> {
+        run(py, || self.read(Clone::clone).shrunk()).map(|inner| Self(inner.into()))
+    }
+
     fn copy_to(&self, py: Python<'_>, matrix: PyBuffer<f64>) -> PyResult<()> {
         matrix.copy_from_slice(py, &run(py, || self.read(encoder::Covariance::to_matrix))?)
     }

@@ -15,6 +15,7 @@ mod file;
 mod gpu;
 mod layer;
 mod pages;
+mod recipe;
 mod threads;
 mod work;
 
@@ -31,6 +32,8 @@ mod _native {
     use crate::file::{load, save};
     #[pymodule_export]
     use crate::layer::PackedLayer;
+    #[pymodule_export]
+    use crate::recipe::{quantize_model, text_windows, weight_files};
     #[pymodule_export]
     use crate::threads::{set_cpus, set_threads};
 

@@ -11,8 +11,19 @@ from . import _import_hook, _native
 from ._cpu import CpuLayer
 from ._encode import Covariance, QuantizationWarning, quantize
 from ._native import PackedLayer, load, save, set_threads
+from ._quantize import quantize_model
 
-__all__ = ["Covariance", "CpuLayer", "PackedLayer", "QuantizationWarning", "load", "quantize", "save", "set_threads"]
+__all__ = [
+    "Covariance",
+    "CpuLayer",
+    "PackedLayer",
+    "QuantizationWarning",
+    "load",
+    "quantize",
+    "quantize_model",
+    "save",
+    "set_threads",
+]
 __version__: str = _native.VERSION
 
 _import_hook.import_after("transformers.quantizers.auto", "watersic._transformers")

@@ -52,6 +52,12 @@ class Covariance:
         self._inner.copy_to(matrix)
         return matrix
 
+    def shrunk(self) -> Self:
+        """A copy whose correlations are weakened by how few tokens they rest on, as they are for a whole model."""
+        covariance = type(self).__new__(type(self))
+        covariance._inner = self._inner.shrunk()
+        return covariance
+
     def __getstate__(self) -> tuple[Any, ...]:
         return self.channels, self.to_matrix(), self.tokens
 
