@@ -9,6 +9,7 @@ use serde::Deserialize;
 use super::Event;
 pub use super::checkpoint::architecture::LayerShape;
 use super::checkpoint::companions::{self, Companion};
+pub use super::checkpoint::folder::PYTHON_ADVICE;
 use super::checkpoint::folder::{self, CONFIG};
 pub use super::progress::Tracker;
 pub use super::recipe::calibrator::{Calibrator, Gradients, Moments, Streams};

@@ -32,17 +32,20 @@ SIZES = {
     **dict.fromkeys(["linear_num_key_heads", "linear_num_value_heads"], 4),
     **dict.fromkeys(["n_group", "topk_group", "first_k_dense_replace", "bos_token_id", "eos_token_id"], 1),
     **dict.fromkeys(["vocab_size", "vocab_size_per_layer_input"], VOCABULARY),
-    "hidden_size_per_layer_input": 16,
+    **dict.fromkeys(["dim_ff", "d_ff", "dff", "d_inner", "n_inner", "intermediate_size_mlp"], 96),
+    **dict.fromkeys(["hidden_size_per_layer_input", "dim_head", "d_head", "kv_channels"], 16),
     "num_experts_per_tok": 2,
     "pad_token_id": 0,
 }
-MOST_PARAMETERS = 30_000_000
+MOST_PARAMETERS = 3_000_000
 
 
 def config_of(family, **settings):
     default = AutoConfig.for_model(family)
     known = default.to_dict()
     sizes = {key: value for key, value in SIZES.items() if key in known and not isinstance(known[key], list)}
+    if "qk_rope_head_dim" in known:
+        sizes.pop("head_dim", None)
     for key in default.sub_configs:
         part = getattr(default, key, None)
         if part is not None and part.model_type in transformers.CONFIG_MAPPING and key not in settings:

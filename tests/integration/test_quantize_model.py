@@ -15,7 +15,9 @@ from tokenizers import Tokenizer, models, pre_tokenizers
 from transformers import AutoModelForCausalLM, AutoModelForImageTextToText
 
 import watersic
+from watersic._quantize._covariance import CovarianceSum
 from watersic._quantize._job import Job
+from watersic._quantize._ranks import Ranks
 
 pytestmark = pytest.mark.filterwarnings("ignore::watersic.QuantizationWarning")
 
@@ -256,3 +258,23 @@ def test_shrinking_weakens_only_the_correlations():
     covariance = watersic.Covariance.from_matrix([[2.0, 1.0], [1.0, 4.0]], tokens=6)
     assert covariance.shrunk().to_matrix().tolist() == [[2.0, 0.75], [0.75, 4.0]]
     assert covariance.to_matrix()[0, 1] == 1.0
+
+
+def test_the_rust_command_prints_the_python_command_for_another_family(tmp_path):
+    if not os.environ.get("WATERSIC_BIN"):
+        pytest.skip("WATERSIC_BIN is not set")
+    save(tmp_path / "my phi", config_of("phi3"))
+    line = [os.environ["WATERSIC_BIN"], "quantize", "my phi", "--bits", "3", "-o", "out"]
+    refusal = subprocess.run(line, cwd=tmp_path, capture_output=True, text=True)
+    assert refusal.returncode == 1
+    assert refusal.stderr.endswith("run: python -m watersic quantize 'my phi' --bits 3 -o out\n")
+
+
+def test_a_covariance_of_several_panels_is_the_whole_product():
+    rows, host = torch.randn(50, 900), torch.device("cpu")
+    covariance = CovarianceSum(900, host)
+    covariance.add(rows[:20])
+    covariance.add(rows[20:])
+    mean, tokens = covariance.finish(Ranks(host))
+    assert tokens == 50
+    torch.testing.assert_close(torch.from_numpy(mean).float(), rows.T @ rows / 50)

@@ -42,7 +42,7 @@ class Batches:
         return Pass(number, None if mask is None else mask.flatten().to(device), device)
 
     def _mask(self, batch: dict[str, Any]) -> torch.Tensor | None:
-        """Which tokens are not padding. It could be taken for that of a decoder of the same length, and is then unused."""
+        """Which tokens are not padding. None where it could be taken for that of a decoder's tokens."""
         mask, decoded = batch.get("attention_mask"), batch.get("decoder_input_ids", batch.get("labels"))
         if mask is None or mask.dim() != 2 or mask.all() or (decoded is not None and decoded.shape == mask.shape):
             return None

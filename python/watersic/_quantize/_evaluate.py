@@ -17,7 +17,6 @@ from ._model import Model, is_causal, model_class
 from ._progress import Progress
 
 
-@torch.no_grad()
 def evaluate(
     model: str, reference: str | None, text: str, extent: tuple[int, int], device: str, *, trust_remote_code: bool
 ) -> dict[str, Any]:
@@ -62,7 +61,8 @@ def _load(folder: Path, device: torch.device, trust_remote_code: bool) -> Any:
 
 
 def _log_probabilities(module: Any, batch: dict[str, Any], targets: torch.Tensor | None) -> torch.Tensor:
-    logits = getattr(module(**batch), "logits", None)
+    with torch.no_grad():
+        logits = getattr(module(**batch), "logits", None)
     if logits is None:
         raise ValueError(f"{type(module).__name__} has no logits to compare")
     rows = logits.reshape(-1, logits.shape[-1]).float()

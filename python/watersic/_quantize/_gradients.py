@@ -11,6 +11,7 @@ import torch
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from ._batches import Batches, draw, generator
+from ._covariance import CovarianceSum
 from ._model import Block, Model
 from ._passes import Pass, Request, waiting
 from ._ranks import Ranks
@@ -166,13 +167,11 @@ class Gradients:
         return [next(found) if leaf.requires_grad else None for leaf in leaves]
 
     def half_covariance(self, stage: int, first: int, end: int) -> tuple[Any, int]:
-        total = torch.zeros(end - first, end - first, dtype=torch.float64, device=self._model.device)
-        traces = self._traces[self._block.stages[stage].layers[0].module]
-        half = [inputs[:, first:end] for turn, inputs, _ in traces if turn % 2 == 0]
-        for inputs in half:
-            total += inputs.T @ inputs
-        [tokens] = self._ranks.counts([sum(map(len, half))])
-        return (self._ranks.sum(total) / max(tokens, 1)).cpu().numpy(), tokens
+        covariance = CovarianceSum(end - first, self._model.device)
+        for turn, inputs, _ in self._traces[self._block.stages[stage].layers[0].module]:
+            if turn % 2 == 0:
+                covariance.add(inputs[:, first:end])
+        return covariance.finish(self._ranks)
 
     def row_weights(self, stage: int, member: int) -> Any:
         layer = self._block.stages[stage].layers[member]

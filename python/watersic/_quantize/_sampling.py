@@ -65,7 +65,8 @@ class Sampling:
         """Adds a token to each window at every step, until they are full."""
         if not windows:
             return
-        model, cache = self._model.module, {}
+        model = self._model.module
+        cache: dict[str, Any] = {}
         accepted = inspect.signature(model.forward).parameters
         options = {key: value for key, value in (("use_cache", True), ("logits_to_keep", 1)) if key in accepted}
         randoms = [generator(self._seed, "text", number) for number in windows]

@@ -12,6 +12,7 @@ from torch.utils._pytree import tree_map_only
 
 from .. import _native
 from ._batches import Batches
+from ._covariance import CovarianceSum
 from ._model import Block, Model, Stage, holding
 from ._passes import Pass, Request, waiting
 from ._ranks import Ranks
@@ -94,7 +95,7 @@ class Streams:
         outputs, inputs = stage.layers[0].shape
         with_drift = with_drift and self._has_dense
 
-        total = torch.zeros(inputs, inputs, dtype=torch.float64, device=device)
+        covariance = CovarianceSum(inputs, device)
         width = outputs if stage.writes_residual else inputs
         drifts = torch.zeros(2, width if with_drift else 0, inputs, device=device)
         halves, is_comparable = [0, 0], True
@@ -104,7 +105,7 @@ class Streams:
             if not seen:
                 continue
             half = 2 * packed.number // len(self._batches)
-            total += seen[0].T @ seen[0]
+            covariance.add(seen[0])
             halves[half] += len(seen[0])
             if not with_drift:
                 continue
@@ -115,9 +116,8 @@ class Streams:
                 drifts[half].addmm_((dense[-1] - seen[-1]).T, seen[0])
 
         *halves, mismatches = self._ranks.counts([*halves, not is_comparable])
-        mean = (self._ranks.sum(total) / max(sum(halves), 1)).cpu().numpy()
         drift = (self._ranks.sum(drifts).cpu().numpy(), halves) if with_drift and not mismatches else None
-        return mean, sum(halves), drift
+        return *covariance.finish(self._ranks), drift
 
 
 def _observe(one: Pass, block: Block, place: int, *, settled: int, with_sum: bool) -> list[torch.Tensor]:

@@ -14,6 +14,7 @@ mod interrupt;
 mod layers;
 mod matmul;
 mod output;
+mod python;
 
 use std::process::ExitCode;
 
@@ -59,12 +60,17 @@ enum Command {
 }
 
 fn main() -> ExitCode {
-    match run(Cli::parse()) {
+    let cli = Cli::parse();
+    let has_twin = matches!(cli.command, Command::Quantize(_) | Command::Eval(_));
+    match run(cli) {
         Ok(()) => ExitCode::SUCCESS,
         // The reader has seen enough, as `head` does.
         Err(error) if output::is_closed_pipe(&error) => ExitCode::SUCCESS,
         Err(error) => {
             output::notice(format_args!("error: {error:#}"));
+            if let Some(command) = python::same_command(&error).filter(|_| has_twin) {
+                output::notice(format_args!("run: {command}"));
+            }
             if error.is::<args::Misuse>() { ExitCode::from(2) } else { ExitCode::FAILURE }
         }
     }

@@ -263,9 +263,8 @@ pub fn bias(module: &str) -> String {
 pub fn unsupported(name: &str, supported: &str) -> Error {
     error!(
         Unsupported,
-        "the architecture `{name}` is not supported, only {supported}. The Python package takes any folder that transformers loads: `python -m watersic quantize \
-         MODEL -o OUT`. Or save each layer as NAME.weight with NAME.covariance or NAME.activations in a layer file, \
-         and run `watersic quantize` on that"
+        "the architecture `{name}` is not supported, only {supported}. Its layers can still be quantized: save each as \
+         NAME.weight with NAME.covariance or NAME.activations in a layer file, and run `watersic quantize` on that"
     )
 }
 

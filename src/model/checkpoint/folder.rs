@@ -4,18 +4,21 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use super::architecture::weight;
+use super::architecture::{Architecture, weight};
 use super::companions::{self, ADAPTER_CONFIG};
 use super::{Entry, quantization};
 use crate::error::{ensure, error};
 use crate::format::{PackedFile, Tensor, TensorFile};
 use crate::model::text::json;
 use crate::model::text::settings::{Object, Settings, required};
-use crate::{Error, Result};
+use crate::{Error, ErrorKind, Result};
 
 pub const CONFIG: &str = "config.json";
 pub const INDEX: &str = "model.safetensors.index.json";
 pub const SINGLE_FILE: &str = "model.safetensors";
+
+/// Ends the refusal of a folder that only the other route takes.
+pub const PYTHON_ADVICE: &str = "The Python package can quantize and evaluate this model with `python -m watersic`";
 
 pub enum Shard {
     Plain(TensorFile),
@@ -47,6 +50,13 @@ pub fn config(folder: &Path) -> Result<Object> {
     let config = json::read_object(&path)?;
     quantization::check(Settings(&config)).map_err(|cause| cause.about(path.display()))?;
     Ok(config)
+}
+
+pub fn architecture(config: &Object) -> Result<Architecture> {
+    Architecture::new(Settings(config)).map_err(|cause| match cause.kind() {
+        ErrorKind::Unsupported => error!(Unsupported, "{cause}. {PYTHON_ADVICE}"),
+        _ => cause,
+    })
 }
 
 fn ensure_no_lone_adapter(folder: &Path) -> Result<()> {

@@ -74,8 +74,7 @@ impl Checkpoint {
         let (config, architecture, files, gguf, mut entries);
         if path.is_dir() {
             config = folder::config(&path)?;
-            architecture =
-                Architecture::new(Settings(&config)).map_err(|cause| cause.about(path.join(CONFIG).display()))?;
+            architecture = folder::architecture(&config).map_err(|cause| cause.about(path.join(CONFIG).display()))?;
             files = folder::weight_files(&path)?;
             (gguf, entries) = (None, folder::entries(&files)?);
         } else {

@@ -1,5 +1,6 @@
 //! The `quantization_config` of a `config.json`.
 
+use super::folder::PYTHON_ADVICE;
 use crate::Result;
 use crate::error::{ensure, error};
 use crate::format::VERSION;
@@ -16,6 +17,7 @@ pub const EMBEDDINGS_VERSION: u16 = 2;
 pub fn check(config: Settings<'_>) -> Result<()> {
     let Some(section) = config.section(KEY)? else { return Ok(()) };
     let method = section.text("quant_method")?.unwrap_or("an unnamed method");
+    ensure!(method != "fp8", Unsupported, "the checkpoint is already quantized, with fp8. {PYTHON_ADVICE}");
     ensure!(
         method == METHOD,
         Unsupported,

@@ -16,12 +16,10 @@ use self::cache::Cache;
 use self::client::{Client, Listing};
 use self::download::Commit;
 use self::failure::{Failure, Retry, with_retries};
-use super::architecture::Architecture;
 use super::companions::{self, ADAPTER_CONFIG};
 use super::folder::{self, CONFIG, INDEX, PICKLES, SINGLE_FILE};
 use crate::error::{ensure, error};
 use crate::model::Event;
-use crate::model::text::settings::Settings;
 use crate::{Error, ErrorKind, Result};
 
 pub fn resolve(model: &Path, notify: &mut dyn FnMut(Event)) -> Result<PathBuf> {
@@ -114,7 +112,7 @@ fn download(mut commit: Commit<'_>, listing: &Listing) -> Result<()> {
     // The config comes first, so that an unsupported model is refused before its weights are fetched.
     ensure!(names.contains(&CONFIG), InvalidInput, "the repository has no {CONFIG}");
     commit.get(CONFIG)?;
-    Architecture::new(Settings(&folder::config(&snapshot)?))?;
+    folder::architecture(&folder::config(&snapshot)?)?;
     if !has_weights {
         return Err(folder::no_weights(ending_in(&PICKLES)));
     }
