@@ -228,6 +228,7 @@ def test_remote_code_runs_only_when_it_is_trusted(llama, tmp_path):
         ({"bits": float("nan")}, "1 to 8"),
         ({"keep_dense": "nothing"}, "no linear layer matches `nothing`"),
         ({"calibration": []}, "no batches"),
+        ({"calibration": [torch.tensor([[VOCABULARY]])]}, "LlamaForCausalLM cannot run the first batch"),
         ({"calibration": [" "]}, "no text"),
         ({"calibration": None, "samples": 0}, "outside the limits"),
     ],

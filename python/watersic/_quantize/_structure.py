@@ -51,13 +51,16 @@ class Structure:
         self.embedding, self.head, self.is_tied = self._ends()
 
     def _run(self, batch: Mapping[str, Any]) -> None:
+        kind = type(self._model.module).__name__
         with contextlib.ExitStack() as hooks, torch.no_grad():
             for module in set(self._modules.values()):
                 hooks.enter_context(module.register_forward_pre_hook(lambda one, _: self._called.add(one)))
-            output = prediction(self._model.run(batch, self._visit))
+            try:
+                output = prediction(self._model.run(batch, self._visit))
+            except (AttributeError, IndexError, KeyError, RuntimeError, TypeError) as error:
+                raise ValueError(f"{kind} cannot run the first batch a block at a time: {error}") from error
         if not output.isnan().any():
             return
-        kind = type(self._model.module).__name__
         if self._model.missing:
             raise ValueError(f"{kind} needs `{self._model.missing[0]}`, which the checkpoint does not have")
         raise ValueError(f"{kind} gives NaN: its input is not finite, or it uses a block's weights outside that block")
