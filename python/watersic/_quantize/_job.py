@@ -11,10 +11,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 import transformers
 
 from .. import _native
+from .._arrays import contiguous
 from .._encode import QuantizationWarning
 from . import _text
 from ._batches import Batches, key_of
@@ -83,7 +85,7 @@ def _saved(model: Any, output: str, options: Options) -> Iterator[Path]:
         model.save_pretrained(own)
         tokenizer = options.tokenizer
         if tokenizer is None and model.name_or_path:
-            with contextlib.suppress(OSError):
+            with contextlib.suppress(OSError, ValueError):
                 tokenizer = transformers.AutoTokenizer.from_pretrained(
                     model.name_or_path, trust_remote_code=options.trust_remote_code
                 )
@@ -210,7 +212,7 @@ class Job:
         layer = self._layers[name]
         is_tied = self._structure.is_tied and layer is self._structure.head
         stored = self._structure.embedding if is_tied else None
-        return layer.oriented(self._model.files.read(f"{(stored or layer).name}.weight")).float().contiguous().numpy()
+        return contiguous(layer.oriented(self._model.files.read(f"{(stored or layer).name}.weight")), np.float32, name)
 
     def tensor(self, name: str) -> Any:
         return self._model.files.read(name).numpy()

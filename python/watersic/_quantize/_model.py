@@ -116,7 +116,8 @@ class Model:
         tensor = self.weights.read(name)
         if tensor.shape != like.shape:
             raise ValueError(f"`{name}` has shape {list(tensor.shape)}, but the config needs {list(like.shape)}")
-        return tensor.to(self.device).to(like.dtype)
+        # A copy is aligned, as the tensors of old files are not.
+        return tensor.to(self.device, like.dtype, copy=True)
 
     def _place_parameters(self) -> None:
         aliases: dict[Any, list[str]] = defaultdict(list)

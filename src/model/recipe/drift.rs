@@ -17,6 +17,8 @@ use crate::{Result, memory};
 const DAMPING: f64 = 1e-3;
 /// Channels with less than this share of the mean energy are damped as if they had it.
 const QUIET: f64 = 1e-3;
+/// A correction is made in full if its energy is at most this share of the weights'.
+const MOST_CHANGE: f64 = 0.5;
 /// Right-hand sides in one task. The split depends on the shape alone.
 const TASK_COLUMNS: usize = 96;
 
@@ -116,21 +118,27 @@ fn shrink(fit: &mut Mat<f32>, noise: &Mat<f32>) {
     }
 }
 
-/// Adds a prediction of the drift in the layer's output to its weights.
-pub fn correct_output(weights: &mut [f32], fit: &Mat<f32>) {
-    for (row, weights) in weights.chunks_mut(fit.nrows()).enumerate() {
-        weights.iter_mut().zip(fit.col_as_slice(row)).for_each(|(weight, change)| *weight += change);
-    }
+/// Adds to the weights a prediction of the drift in the layer's output, or makes them act on the input plus a
+/// prediction of its drift.
+///
+/// The encoder's error grows with the weights, and inputs that are almost dependent can ask for a change many times
+/// their size, as in GPT-2. The share of a large change that pays for itself falls with its energy.
+pub fn correct(weights: &mut [f32], fit: &Mat<f32>, is_of_output: bool) {
+    let change = if is_of_output { output_change(fit) } else { input_change(weights, fit) };
+    let energy = |values: &[f32]| values.iter().map(|&value| f64::from(value).powi(2)).sum::<f64>();
+    let (allowed, asked) = (MOST_CHANGE * energy(weights), energy(&change));
+    let share = if asked > allowed { (allowed / asked) as f32 } else { 1.0 };
+    weights.iter_mut().zip(change).for_each(|(weight, change)| *weight += share * change);
 }
 
-/// Makes the weights act on the input plus a prediction of its drift.
-pub fn correct_input(weights: &mut [f32], fit: &Mat<f32>) {
-    const ROWS: usize = 2048;
-    let k = fit.nrows();
-    for rows in weights.chunks_mut(ROWS * k) {
-        let original = rows.to_vec();
-        add_product(columns_mut(rows, k), fit.as_ref(), columns(&original, k));
-    }
+fn output_change(fit: &Mat<f32>) -> Vec<f32> {
+    (0..fit.ncols()).flat_map(|row| fit.col_as_slice(row)).copied().collect()
+}
+
+fn input_change(weights: &[f32], fit: &Mat<f32>) -> Vec<f32> {
+    let (mut change, k) = (vec![0.0; weights.len()], fit.nrows());
+    add_product(columns_mut(&mut change, k), fit.as_ref(), columns(weights, k));
+    change
 }
 
 #[cfg(test)]
@@ -153,7 +161,8 @@ mod tests {
             covariance.add(&input).unwrap();
         }
         let mut weights: Vec<f32> = (0..K * K).map(|i| f32::from(i / K == i % K)).collect();
-        correct_input(&mut weights, &moments.fit(&covariance).unwrap().unwrap());
+        let change = input_change(&weights, &moments.fit(&covariance).unwrap().unwrap());
+        weights.iter_mut().zip(change).for_each(|(weight, change)| *weight += change);
         weights
     }
 
@@ -166,6 +175,17 @@ mod tests {
     #[test]
     fn predictable_drift_is_undone() {
         assert!(error_per_row(&corrected_identity(1.0, 4000), 1.0) < 0.05);
+    }
+
+    #[test]
+    fn a_change_that_dwarfs_the_weights_is_held_back() {
+        let corrected = |change: f32| {
+            let mut weights = [1.0; 4];
+            correct(&mut weights, &Mat::full(2, 2, change), true);
+            weights[0]
+        };
+        assert_eq!(corrected(0.25), 1.25);
+        assert!((1.0..1.02).contains(&corrected(30.0)));
     }
 
     #[test]

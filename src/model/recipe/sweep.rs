@@ -168,10 +168,8 @@ impl Sweep<'_> {
         let load = |index: usize| self.model.weights(tasks[index].0);
         let outcomes = self.team.encode(tasks.len(), load, |index, mut weights| {
             let (layer, sensitivity) = tasks[index];
-            match &statistics.correction {
-                Some(fit) if statistics.is_of_output => drift::correct_output(&mut weights, fit),
-                Some(fit) => drift::correct_input(&mut weights, fit),
-                None => {}
+            if let Some(fit) = &statistics.correction {
+                drift::correct(&mut weights, fit, statistics.is_of_output);
             }
             let mut options = Options::new(rates[&layer.name]).codebook(codebook);
             if let Some(sensitivity) = sensitivity {
