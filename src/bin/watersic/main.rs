@@ -10,13 +10,15 @@ mod eval;
 mod events;
 mod generate;
 mod inspect;
+mod interrupt;
 mod layers;
 mod matmul;
 mod output;
+mod python;
 
 use std::process::ExitCode;
 
-use anyhow::Result;
+use anyhow::{Result, anyhow};
 use clap::{Parser, Subcommand};
 
 use self::output::Output;
@@ -37,7 +39,7 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Quantize a model, or a file of layers
+    /// Quantize a Llama, Mistral, Qwen2 or Qwen3 model, or a file of any layers
     Quantize(convert::QuantizeArgs),
     /// Expand packed weights to dense ones
     Dequantize(convert::DequantizeArgs),
@@ -58,12 +60,17 @@ enum Command {
 }
 
 fn main() -> ExitCode {
-    match run(Cli::parse()) {
+    let cli = Cli::parse();
+    let has_twin = matches!(cli.command, Command::Quantize(_) | Command::Eval(_));
+    match run(cli) {
         Ok(()) => ExitCode::SUCCESS,
         // The reader has seen enough, as `head` does.
         Err(error) if output::is_closed_pipe(&error) => ExitCode::SUCCESS,
         Err(error) => {
             output::notice(format_args!("error: {error:#}"));
+            if let Some(command) = python::same_command(&error).filter(|_| has_twin) {
+                output::notice(format_args!("run: {command}"));
+            }
             if error.is::<args::Misuse>() { ExitCode::from(2) } else { ExitCode::FAILURE }
         }
     }
@@ -71,7 +78,9 @@ fn main() -> ExitCode {
 
 fn run(cli: Cli) -> Result<()> {
     watersic::cpu::set_threads(cli.threads.map_or(0, usize::from));
-    rayon::ThreadPoolBuilder::new().num_threads(watersic::cpu::threads()).build_global()?;
+    let threads = watersic::cpu::threads();
+    let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build_global();
+    pool.map_err(|cause| anyhow!("{threads} threads could not be started ({cause}): ask for fewer with --threads"))?;
     let output = Output { json: cli.json };
     match cli.command {
         Command::Quantize(args) => convert::quantize(&args, output),

@@ -1,0 +1,154 @@
+//! How much the model's output suffers from an error in each layer, and in each of its rows.
+//!
+//! With labels drawn from the model itself, the mean square of `gᵀ·δ` is twice the KL divergence that a small
+//! change `δ` in a layer's output causes, where `g` is the gradient of the log-likelihood there.
+
+use std::ops::Range;
+
+use super::calibrator::{Calibrator, Gradients};
+use super::outline::Outline;
+use super::source::Source;
+use super::store::Store;
+use super::team::Team;
+use crate::encode::{Options, encode};
+use crate::model::checkpoint::architecture::LayerShape;
+use crate::model::progress::Tracker;
+use crate::model::text::corpus::Extent;
+use crate::{Codebook, Result};
+
+/// More tokens than this change the rates very little.
+const MOST_TOKENS: usize = 8192;
+/// The trial takes a wider layer in groups of channels: its tokens cannot tell how more of them vary together.
+const MOST_CHANNELS: usize = MOST_TOKENS / 2;
+/// Only the ratios between the layers' costs matter, and they hardly depend on the rate or the codebook.
+const TRIAL_BITS: f64 = 4.0;
+/// A block's backward pass, trial products and statistics, in forward passes.
+const BACKWARD_COST: f64 = 3.5;
+/// Encoding a weight for the trial, in tokens.
+const TRIAL_COST: f64 = 2500.0;
+
+pub struct Sensitivity {
+    /// The mean squared gradient of each output.
+    pub row_weights: Vec<f32>,
+    /// The mean of `(gᵀ ΔW x)²` for the trial quantization.
+    pub cost: f32,
+}
+
+/// The part of the calibration text that is used here.
+fn extent(calibration: Extent) -> Extent {
+    let Extent { samples, context } = calibration;
+    Extent { samples: (samples / 4).max(4).min(MOST_TOKENS.div_ceil(context)).min(samples), context }
+}
+
+/// The work of the blocks' forward pass, of the head, and of the backward pass through one weight.
+fn work(outline: &Outline, calibration: Extent) -> [f64; 3] {
+    let tokens = extent(calibration).tokens() as f64;
+    let head = outline.head.as_ref().map_or(0, LayerShape::weights) as f64;
+    [tokens * outline.weights_before(outline.blocks.len()), 2.0 * tokens * head, BACKWARD_COST * tokens + TRIAL_COST]
+}
+
+pub fn total_work(outline: &Outline, calibration: Extent) -> f64 {
+    let [forward, head, backward] = work(outline, calibration);
+    forward + head + backward * outline.weights_before(outline.blocks.len())
+}
+
+/// The sensitivities of one block's layers, once [`measure`] has run.
+pub fn load(store: &Store, block: usize) -> Result<Vec<Sensitivity>> {
+    let split = |mut row_weights: Vec<f32>| Sensitivity { cost: row_weights.pop().unwrap_or(0.0), row_weights };
+    Ok(store.vectors(&format!("result-{block}"))?.into_iter().map(split).collect())
+}
+
+/// Measures every block that is not in `store` yet.
+pub fn measure(
+    model: &dyn Source,
+    calibrator: &dyn Calibrator,
+    team: &dyn Team,
+    store: &Store,
+    tracker: &mut Tracker<'_>,
+) -> Result<()> {
+    let (outline, calibration) = (model.outline(), calibrator.extent());
+    let (blocks, [forward_work, head_work, backward_work]) = (outline.blocks.len(), work(outline, calibration));
+    let pending = (0..blocks).rposition(|block| !store.has(&format!("result-{block}"))).map_or(0, |last| last + 1);
+    if pending < blocks {
+        tracker.skip(total_work(outline, calibration) - outline.weights_before(pending) * backward_work);
+    }
+    let samples = extent(calibration).samples;
+    let mut gradients = match pending {
+        0 => return Ok(()),
+        _ if pending < blocks => calibrator.saved_gradients(samples, pending, store)?,
+        _ => calibrator.gradients(samples, [forward_work, head_work], store, tracker)?,
+    };
+
+    for block in (0..pending).rev() {
+        gradients.back_through(block)?;
+        let mut found = Vec::new();
+        for (index, stage) in outline.blocks[block].iter().enumerate() {
+            found.extend(measure_stage(model, team, &mut *gradients, index, &stage.layers)?);
+        }
+        let joined = found.iter().map(|layer| [&layer.row_weights[..], &[layer.cost]].concat());
+        team.save(|| store.save_vectors(&format!("result-{block}"), joined))?;
+        gradients.release(block);
+        let work = outline.weights_of(block) * backward_work;
+        tracker.advance(work, format_args!("sensitivities: back through block {} of {blocks}", block + 1))?;
+    }
+    Ok(())
+}
+
+/// Quantizes the layers on trial, for half of the sequences.
+///
+/// The encoder hides its error in directions that its tokens did not explore. The other half shows that error.
+fn measure_stage(
+    model: &dyn Source,
+    team: &dyn Team,
+    gradients: &mut dyn Gradients,
+    stage: usize,
+    layers: &[LayerShape],
+) -> Result<Vec<Sensitivity>> {
+    let Some(first) = layers.first() else { return Ok(Vec::new()) };
+    let row_weights = layers.iter().enumerate().map(|(member, layer)| gradients.row_weights(stage, member, layer));
+    let row_weights = row_weights.collect::<Result<Vec<_>>>()?;
+    // The weights turn into their errors, a group of channels at a time.
+    let mut errors = layers.iter().map(|layer| model.weights(layer)).collect::<Result<Vec<_>>>()?;
+
+    for channels in channel_groups(first.inputs) {
+        let covariance = gradients.half_covariance(stage, first, channels.clone())?.shrunk()?;
+        let load = |member: usize| Ok(select(&errors[member], first.inputs, &channels));
+        let trials = team.encode(layers.len(), load, |member, weights| {
+            let options = Options::new(TRIAL_BITS).codebook(Codebook::Int).row_weights(row_weights[member].clone());
+            let about = format_args!("layer `{}`", layers[member].name);
+            Ok((encode(&weights, &covariance, &options).map_err(|cause| cause.about(about))?.layer, Vec::new()))
+        })?;
+        for (error, (trial, _)) in errors.iter_mut().zip(trials) {
+            for (row, restored) in error.chunks_mut(first.inputs).zip(trial.dequantize()?.chunks(channels.len())) {
+                row[channels.clone()].iter_mut().zip(restored).for_each(|(weight, restored)| *weight -= restored);
+            }
+        }
+    }
+
+    let with_cost = |(member, row_weights): (usize, Vec<f32>)| {
+        Ok(Sensitivity { row_weights, cost: gradients.cost(stage, member, &layers[member], &errors[member])? })
+    };
+    row_weights.into_iter().enumerate().map(with_cost).collect()
+}
+
+fn channel_groups(channels: usize) -> impl Iterator<Item = Range<usize>> {
+    let width = channels.div_ceil(channels.div_ceil(MOST_CHANNELS));
+    (0..channels).step_by(width).map(move |first| first..channels.min(first + width))
+}
+
+/// Some columns of a row-major matrix.
+pub fn select(matrix: &[f32], width: usize, columns: &Range<usize>) -> Vec<f32> {
+    matrix.chunks(width).map(|row| &row[columns.clone()]).collect::<Vec<_>>().concat()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_wide_layer_is_split_into_even_groups_of_its_own_channels() {
+        let groups: Vec<_> = channel_groups(MOST_CHANNELS + 1).collect();
+        assert_eq!(groups, [0..2049, 2049..4097]);
+        assert_eq!(select(&[0.0, 1.0, 2.0, 3.0, 4.0, 5.0], 3, &(1..3)), [1.0, 2.0, 4.0, 5.0]);
+    }
+}
