@@ -181,8 +181,8 @@ KERNEL(relay) {
   if (TID != 0) return;
   const int turn = atomicAdd(data, 1);
   int* flag = data + 1 + turn;
-  int seen = 1;
-  if (turn > 0) asm volatile("ld.acquire.gpu.s32 %0, [%1];" : "=r"(seen) : "l"(flag - 1) : "memory");
+  int seen = turn == 0;
+  while (!seen) asm volatile("ld.acquire.gpu.s32 %0, [%1];" : "=r"(seen) : "l"(flag - 1) : "memory");
   if (turn == 0) fresh[0] = 7;
   if (turn == gridDim.x - 1) data[100] = seen * fresh[0];
   if (bad && turn == 1) atomicExch(flag, 1);
