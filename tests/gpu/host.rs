@@ -88,8 +88,8 @@ pub fn overlap_can_be_turned_off() {
 }
 
 pub fn a_capture_survives_the_drop_of_a_layer() {
-    // A context of its own, so that this layer is the last of its slab, and no other test uploads meanwhile.
-    let context = cudarc::driver::CudaContext::new_non_primary(0, 0).unwrap();
+    // A GPU of its own, so that this layer is the last of its slab, and no other test uploads meanwhile.
+    let context = cuda::context(6).unwrap();
     let (stream, doomed) = (context.new_stream().unwrap(), CudaLayer::new(&layer(), &context).unwrap());
     stream.begin_capture(CUstreamCaptureMode::CU_STREAM_CAPTURE_MODE_THREAD_LOCAL).unwrap();
     let report = simulator::observe(|| drop(doomed));

@@ -6,7 +6,8 @@ use libloading::Library;
 use serde_json::Value;
 
 /// An H100 and an A100, then GPUs of 1, 3, 5 and 7 SMs, which cut small layers as real ones cut large layers.
-pub const DEVICES: &str = "90,80,80/1,90/3,80/5,90/7";
+/// The last is kept for one test.
+pub const DEVICES: &str = "90,80,80/1,90/3,80/5,90/7,80";
 
 static LIBRARY: LazyLock<Option<Library>> = LazyLock::new(|| {
     // SAFETY: this is the driver library that the crate loads anyway, and the symbol is only looked up.
