@@ -1,5 +1,5 @@
 # The C libraries, the Python wheel and their tests. The root Makefile includes this, and provides VENV,
-# CARGO_TEST_FLAGS, SIM, WATERSIC and GGUF, with the targets that make the last three.
+# CARGO_TEST_FLAGS, CHECKED, SIM, WATERSIC and GGUF, with the targets that make the last three.
 
 .PHONY: capi install-capi header wheel test-capi test-python test-transformers lint-python test-integrations
 
@@ -57,9 +57,11 @@ PYTEST = -m pytest -p no:cacheprovider -ra
 RUFF = $(VENV)/bin/ruff --config python/pyproject.toml
 PYTHON_FILES = $(shell git ls-files --cached --others --exclude-standard '*.py' '*.pyi' 2>/dev/null || echo .)
 
+test-python test-transformers: WHEEL_FLAGS = $(CHECKED)
+
 wheel: $(VENV)/.ready
 	rm -rf target/wheels
-	$(BUILD_WHEEL) $(if $(WITH_CUDA),--features cuda) --out target/wheels
+	$(BUILD_WHEEL) $(if $(WITH_CUDA),--features cuda) $(WHEEL_FLAGS) --out target/wheels
 
 test-python: wheel sim
 	$(VENV)/bin/python $(INSTALL_WHEEL)
