@@ -55,6 +55,19 @@
 #define WS_STRIP 128
 #define WS_READ_THREADS 256
 
+// A block of the experts' matmul has half the warps and half the shared memory, so that an SM holds two or more.
+#define WS_EXPERT_WARPS 4
+#define WS_EXPERT_GATHER_WARPS 2
+#define WS_EXPERT_THREADS (32 * (WS_EXPERT_WARPS + WS_EXPERT_GATHER_WARPS))
+#define WS_EXPERT_SHARED_BYTES (49 * 1024)
+// The threads of the experts' other kernels.
+#define WS_PLAIN_THREADS 256
+
+#define WS_SILU 0
+#define WS_GELU 1
+#define WS_GELU_TANH 2
+#define WS_SQUARED_RELU 3
+
 #define WS_F32 0
 #define WS_F16 1
 #define WS_BF16 2
@@ -153,5 +166,68 @@ typedef struct WsExpand {
     WsPointer ids;    // for a lookup, long long[rows]: the output that each row takes
     unsigned dense_type;
 } WsExpand;
+
+// An image of experts starts with one of these for each layer of each. Its pointers count from the image's start.
+typedef struct WsExpertLayer {
+    WsPointer bias;  // float[the outputs of the layers that share its input], or zero
+    WsPart part;
+} WsExpertLayer;
+
+// A pair is a token and one of its choices, numbered by token. A group is some pairs that chose the same expert.
+typedef struct WsGroup {
+    unsigned expert;
+    unsigned count;
+    unsigned pairs[WS_FEW_TOKENS];
+} WsGroup;
+
+typedef struct WsRoutes {
+    WsPointer ids;     // for each pair an integer of `id_size` bytes
+    WsPointer groups;  // WsGroup[pairs / WS_FEW_TOKENS + experts], or zero if blocks find their own
+    unsigned id_size;
+    unsigned pairs;
+    unsigned experts;
+} WsRoutes;
+
+// One launch of the experts' matmul: their gates and ups, or their downs. A block takes a set of tiles of one layer,
+// for one group and one split of the steps.
+typedef struct WsRoutedCall {
+    WsRoutes routes;
+    WsPointer image;
+    WsPointer x;
+    WsPointer y;  // float[splits][pairs][y_row_bytes / 4]
+    unsigned long long x_row_bytes;
+    unsigned long long y_row_bytes;
+    unsigned x_size;
+    unsigned x_type;
+    unsigned set_shift;
+    unsigned first_layer;
+    unsigned expert_layers;
+    // The pairs that share a row of x.
+    WsDivisor row_pairs;
+    // Blocks go by group, then by layer, then by set and then by split.
+    WsDivisor layers;
+    WsDivisor sets;
+    WsDivisor splits;
+} WsRoutedCall;
+
+// What follows each of those: the activation, or the sum over a token's experts.
+typedef struct WsFinish {
+    WsRoutes routes;
+    WsPointer sums;  // the matmul's y
+    WsPointer y;
+    WsPointer weights;  // the router's, one for each pair
+    unsigned long long y_row_bytes;
+    unsigned y_type;
+    unsigned weight_type;
+    unsigned chosen;
+    unsigned splits;
+    // The values in a row of y.
+    unsigned width;
+    unsigned is_gated;
+    unsigned activation;
+    float slope;
+    float limit;
+    float offset;
+} WsFinish;
 
 #endif

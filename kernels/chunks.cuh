@@ -14,11 +14,13 @@ namespace ws {
 // The buffers that chunks pass through, in turn.
 template <typename V>
 struct Chunks {
-    static constexpr u32 kBuffers = 3;
+    static constexpr u32 kBuffers = V::kRouted ? 2 : 3;
     static constexpr u32 kSteps = WS_CHUNK_VALUES / (V::kTokens * WS_STEP_COLUMNS);
-    // With one step more, neighbouring tokens are in different banks. The tokens' scales follow their values.
-    static constexpr u32 kTokenBytes = (kSteps + 1) * kStepRowBytes;
-    static constexpr u32 kScalesAt = V::kTokens * kTokenBytes;
+    // With one step more, neighbouring tokens are in different banks. Experts have no room for that, and keep a step's
+    // tokens together instead. The tokens' scales follow their values.
+    static constexpr u32 kTokenBytes = V::kRouted ? kStepRowBytes : (kSteps + 1) * kStepRowBytes;
+    static constexpr u32 kStepBytes = V::kRouted ? V::kTokens * kStepRowBytes : kStepRowBytes;
+    static constexpr u32 kScalesAt = V::kRouted ? kSteps * kStepBytes : V::kTokens * kTokenBytes;
     static constexpr u32 kBytes = kScalesAt + 128;
     static_assert(V::kActivationsAt + kBuffers * kBytes <= V::kNoteAt, "the buffers fit");
 
@@ -33,11 +35,22 @@ struct Chunks {
 
     static __device__ __forceinline__ u32 after(u32 buffer) { return buffer == kBuffers - 1 ? 0 : buffer + 1; }
 
-    static __device__ __forceinline__ Barrier<kTeamWarps + WS_GATHER_WARPS> full(u32 buffer, u32 team) {
+    template <u32 kWarps, u32 kFirst>
+    using Gate = std::conditional_t<kBuffers * kTeams == 2, EitherBarrier<kWarps, kFirst>, Barrier<kWarps>>;
+
+    static __device__ __forceinline__ Gate<kTeamWarps + V::kGatherWarps, 1 + kBuffers> full(u32 buffer, u32 team) {
         return {1 + kBuffers + buffer * kTeams + team};
     }
 
-    static __device__ __forceinline__ Barrier<V::kWarps + WS_GATHER_WARPS> empty(u32 buffer) { return {1 + buffer}; }
+    static __device__ __forceinline__ Gate<V::kWarps + V::kGatherWarps, 1> empty(u32 buffer) { return {1 + buffer}; }
+
+    // Leaves no barrier half full, after so many chunks. `buffer` is that of the next.
+    static __device__ __forceinline__ void drain(u32 buffer, u32 published) {
+#pragma unroll 1
+        for (u32 left = kBuffers; left > 0; --left, buffer = after(buffer)) {
+            if (left <= published) empty(buffer).sync();
+        }
+    }
 };
 
 // All of the block's chunks, for this warp's kRows tokens.
@@ -83,18 +96,14 @@ __device__ __forceinline__ void gather_rows(const WsCall &call, char *shared) {
             buffer = C::after(buffer);
         }
     }
-
-    // No barrier is left half full.
-#pragma unroll 1
-    for (u32 left = C::kBuffers; left > 0; --left, buffer = C::after(buffer)) {
-        if (left <= published) C::empty(buffer).sync();
-    }
+    C::drain(buffer, published);
 }
 
 // Up to four tokens leave the upper half of a buffer unwritten.
 template <typename V>
-__device__ __forceinline__ u32 rows_of(const WsCall &call) {
-    return V::kTokens == 8 && call.tokens <= WS_GATHER_WARPS ? WS_GATHER_WARPS : V::kTokens;
+__device__ __forceinline__ u32 rows_of(const typename V::Call &call) {
+    if constexpr (V::kTokens == 8 && !V::kRouted) return call.tokens <= WS_GATHER_WARPS ? WS_GATHER_WARPS : V::kTokens;
+    else return V::kTokens;
 }
 
 template <typename V>

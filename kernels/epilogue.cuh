@@ -1,32 +1,24 @@
 // From a job's sums to outputs: adds the slices in shared memory and then the blocks in L2, both in a fixed order.
-//
-// A job's patches are numbered by their tokens and then by tile, and warp w takes those that are w modulo the warps.
-// So all of a warp's patches are of one tile.
 
 #pragma once
 
-#include <type_traits>
-
 #include "meeting.cuh"
 #include "outputs.cuh"
+#include "slices.cuh"
 
 namespace ws {
 
 template <typename V>
-class Epilogue {
-    using P = std::conditional_t<V::kTokens == 8, SmallPatch, LargePatch>;
-    static constexpr u32 kPatchQuads = P::kQuads * kWarp, kEightQuads = WS_EIGHT_BYTES / sizeof(float4);
-    // Sums pass through shared memory this many tokens at a time. For few tokens a warp's take its own ring's place,
-    // so it need not wait for the others.
-    static constexpr u32 kPassTokens = V::kGathers ? V::kTokens : 32;
-    static constexpr u32 kTileQuads = (V::kGathers ? WS_FEW_TOKENS : kPassTokens) / 8 * kEightQuads;
-    static_assert(!V::kGathers || V::kTiles * kTileQuads * sizeof(float4) == V::kRingBytes, "they replace the ring");
-    static_assert(V::kWarps * V::kTiles * kTileQuads * sizeof(float4) <= V::kNoteAt, "the sums fit");
+class Epilogue : Slices<V> {
+    using S = Slices<V>;
+    using typename S::P;
+    using S::add_slices, S::patches_before, S::spill, S::tile, S::token_of;
+    using S::call, S::job, S::place, S::shared, S::kPassTokens, S::kPatchQuads;
     static_assert(V::kWarps % WS_MAX_SET == 0, "a warp keeps to one tile");
 
 public:
     __device__ __forceinline__ Epilogue(const WsCall &call, const Job &job, char *shared)
-        : call(call), job(job), place(call), shared(shared), meeting(call, job) {}
+        : S(call, job, shared), meeting(call, job) {}
 
     __device__ __forceinline__ void run(const typename V::Sums &sums, bool is_last_job) const {
         const bool speaks = place.thread == kMeetingThread<V>;
@@ -58,68 +50,6 @@ public:
     }
 
 private:
-    __device__ __forceinline__ u32 tile() const { return place.warp & (1 << call.set_shift) - 1; }
-
-    // The number of patches that hold the tokens below `end`.
-    __device__ __forceinline__ u32 patches_before(u32 end) const {
-        return (min(end, job.tokens) + P::kWarpTokens - 1) / P::kWarpTokens << call.set_shift;
-    }
-
-    // This lane's first token. It has nothing to do if that is past the job's.
-    __device__ __forceinline__ u32 token_of(u32 patch) const {
-        return (patch >> call.set_shift) * P::kWarpTokens + P::first_token(place.lane);
-    }
-
-    // The sums of one tile of one slice.
-    __device__ __forceinline__ float4 *spilled(u32 tile_of_slices) const {
-        return reinterpret_cast<float4 *>(shared) + tile_of_slices * kTileQuads;
-    }
-
-    __device__ __forceinline__ void spill(const typename V::Sums &sums, u32 first) const {
-#pragma unroll
-        for (u32 tile = 0; tile < V::kTiles; ++tile) {
-#pragma unroll
-            for (u32 eight = 0; eight < kPassTokens / 8; ++eight) {
-                float4 *patches = spilled(place.warp * V::kTiles + tile) + eight * kEightQuads;
-                P::spill(sums[tile][first / 8 + eight], place.lane, job.tokens, patches);
-            }
-        }
-    }
-
-    // Calls `action` with each of this warp's patches of a pass, added over the slices and at its true scale.
-    template <typename Action>
-    __device__ __forceinline__ void add_slices(u32 first, Action action) const {
-        const u32 start = first / P::kWarpTokens << call.set_shift, end = patches_before(first + kPassTokens);
-#pragma unroll 1
-        for (u32 index = start + place.warp; index < end; index += V::kWarps) {
-            const u32 in_pass = (index - start) >> call.set_shift;
-            const float4 *terms = spilled(tile()) + in_pass * kPatchQuads + P::slot(in_pass, place.lane);
-            float down[P::kTokens];
-#pragma unroll
-            for (u32 token = 0; token < P::kTokens; ++token) {
-                down[token] = reinterpret_cast<const Scale *>(shared + V::kLargestAt)[token_of(index) + token].down();
-            }
-
-            P patch;
-#pragma unroll
-            for (u32 quad = 0; quad < P::kQuads; ++quad) patch.set(quad, terms[quad * kWarp]);
-            // Each doubling of the slices is one batch of loads.
-#pragma unroll
-            for (u32 batch = 1; batch < V::kWarps; batch *= 2) {
-                if (batch >= place.slices) break;
-#pragma unroll
-                for (u32 slice = batch; slice < 2 * batch; ++slice) {
-                    const float4 *term = terms + (slice * kTileQuads << call.set_shift);
-#pragma unroll
-                    for (u32 quad = 0; quad < P::kQuads; ++quad) patch.add(quad, term[quad * kWarp]);
-                }
-            }
-#pragma unroll
-            for (u32 at = 0; at < P::kRows * P::kTokens; ++at) patch.values[at] *= down[at % P::kTokens];
-            action(index, patch);
-        }
-    }
-
     // Stores the outputs of a pass, for an item that is all this block's.
     __device__ __forceinline__ void finish(u32 first) const {
         const Outputs<P> outputs(call, job, tile(), place.lane);
@@ -187,10 +117,6 @@ private:
         }
     }
 
-    const WsCall &call;
-    const Job &job;
-    Place<V> place;
-    char *shared;
     Meeting meeting;
 };
 

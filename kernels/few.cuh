@@ -82,19 +82,23 @@ __device__ __forceinline__ void take_step(Ring<V> &ring, const char *tokens, u32
 
 // `buffer` is that of the block's next chunk.
 template <typename Codebook, typename V>
-__device__ __forceinline__ void accumulate_few(const WsCall &call, const Job &job, const Place<V> &place, char *shared,
-                                               typename V::Sums &sums, u32 &buffer) {
+__device__ __forceinline__ void accumulate_few(const typename V::Call &call, const Job &job, const Place<V> &place,
+                                               char *shared, typename V::Sums &sums, u32 &buffer) {
     using C = Chunks<V>;
     Ring<V> ring(job, place, shared);
+    // An expert's tables come from DRAM, and must be asked for first.
+    if constexpr (V::kRouted) prefetch_codes<1>(job, place);
 #pragma unroll
     for (u32 slot = 0; slot < kStepsAhead; ++slot) ring.fill(slot), commit_copies();
-    wait_for_earlier_kernel();
-    if (place.thread == kMeetingThread<V>) Meeting(call, job).begin();
+    if constexpr (!V::kRouted) {
+        wait_for_earlier_kernel();
+        if (place.thread == kMeetingThread<V>) Meeting(call, job).begin();
+    }
 
     const u32 last_row = rows_of<V>(call) - 1;
     const u32 tokens_at = settled((place.lane / 4 & last_row) * C::kTokenBytes + place.lane % 4 * 16);
     const u32 scales_at = settled<u32>(C::kScalesAt + (place.lane % 4 * 2 & last_row) * sizeof(Scale));
-    const u32 stride = uniform(place.slices * kStepRowBytes);
+    const u32 stride = uniform(place.slices * C::kStepBytes);
     Scales<V> scales;
 #pragma unroll 1
     for (u32 first = job.first_step; first < job.end_step; first += C::kSteps) {
@@ -102,9 +106,9 @@ __device__ __forceinline__ void accumulate_few(const WsCall &call, const Job &jo
         const char *chunk = C::at(shared, buffer);
         scales.update(reinterpret_cast<const uint2 *>(chunk + scales_at), first != job.first_step, sums);
 
-        const u32 end = uniform(min(C::kSteps, job.end_step - first) * kStepRowBytes);
+        const u32 end = uniform(min(C::kSteps, job.end_step - first) * C::kStepBytes);
 #pragma unroll 1
-        for (u32 at = place.slice * kStepRowBytes; at < end; at += stride) {
+        for (u32 at = place.slice * C::kStepBytes; at < end; at += stride) {
             take_step<Codebook>(ring, chunk + tokens_at + at, place.lane, sums);
         }
         C::empty(buffer).arrive();

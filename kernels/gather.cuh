@@ -23,13 +23,19 @@ struct Columns {
     }
 };
 
+// Where a token's activations are. Any past the call's last repeat it.
+__device__ __forceinline__ WsPointer input_of(const WsCall &call, u32 token) {
+    return call.x + min(token, call.tokens - 1) * call.x_row_bytes;
+}
+
 // The values of kRows tokens at those columns. All loads are issued before one is used.
 template <u32 kPairs, u32 kRows>
 class Gather {
 public:
-    // Takes the tokens from `first` on; any past the call's last repeat it. Only `pairs` of the pairs are wanted.
+    // Takes the tokens from `first` on. Only `pairs` of the pairs are wanted.
     // These are plain loads, since the kernel before may have overlapped this one.
-    __device__ __forceinline__ Gather(const WsCall &call, const Columns<kPairs> &columns, u32 first, u32 pairs = kPairs)
+    template <typename Call>
+    __device__ __forceinline__ Gather(const Call &call, const Columns<kPairs> &columns, u32 first, u32 pairs = kPairs)
         : pairs(pairs) {
         if (call.x_type == WS_F32) load<u32>(call, columns, first);
         else load<u16>(call, columns, first);
@@ -60,14 +66,14 @@ public:
     }
 
 private:
-    template <typename Bits>
-    __device__ __forceinline__ void load(const WsCall &call, const Columns<kPairs> &columns, u32 first) {
+    template <typename Bits, typename Call>
+    __device__ __forceinline__ void load(const Call &call, const Columns<kPairs> &columns, u32 first) {
         // Were the sizes known to be equal, the rows would share one product and each take two additions.
         WsPointer tokens[kRows];
         u32 sizes[kRows];
 #pragma unroll
         for (u32 row = 0; row < kRows; ++row) {
-            tokens[row] = settled(call.x + min(per_lane(first) + row, call.tokens - 1) * call.x_row_bytes);
+            tokens[row] = settled(input_of(call, per_lane(first) + row));
             sizes[row] = settled(call.x_size + row * threadIdx.y);
         }
         const auto bits = [&](u32 row, u32 column) {

@@ -9,13 +9,16 @@
 
 namespace ws {
 
+// The row of y that one of a job's tokens goes to, from the job's first.
+__device__ __forceinline__ u32 output_row(const WsCall &, u32 token) { return token; }
+
 // A lane's outputs of a tile. Their factors are asked for at once, and travel while the sums are added.
-template <typename P>
+template <typename P, typename Call = WsCall>
 class Outputs {
     static constexpr u32 kRows = P::kRows, kTokens = P::kTokens;
 
 public:
-    __device__ __forceinline__ Outputs(const WsCall &call, const Job &job, u32 tile_in_set, u32 lane)
+    __device__ __forceinline__ Outputs(const Call &call, const Job &job, u32 tile_in_set, u32 lane)
         : call(call), lane(lane), outputs(job.part.layer.out_features) {
         const WsLayer &layer = job.part.layer;
         const u32 position = (job.first_tile + tile_in_set) * WS_TILE + lane / P::kRowLanes * kRows % WS_TILE;
@@ -52,7 +55,7 @@ public:
 
 #pragma unroll
         for (u32 second = 0; second < kTokens; ++second) {
-            const WsPointer address = start + (token + second) * call.y_row_bytes;
+            const WsPointer address = start + output_row(call, token + second) * call.y_row_bytes;
             if (token + second >= end) continue;
             if (is_whole) store_floats(address, call.y_type, rows[second]);
             else store_apart(address, rows[second]);
@@ -70,7 +73,7 @@ private:
         }
     }
 
-    const WsCall &call;
+    const Call &call;
     u32 lane, outputs, first;
     WsPointer start;
     Patch<kRows, 1> factors;

@@ -25,6 +25,20 @@ __device__ __forceinline__ void prefetch_codes(const Job &job, const Place<V> &p
     }
 }
 
+// The steps, columns and factors of one job with so many tiles, by the block's first `threads`.
+__device__ __forceinline__ void prefetch_job_tables(const Job &job, u32 tiles, u32 threads) {
+    constexpr u32 kStepBytes = WS_STEP_COLUMNS * sizeof(u32), kTileBytes = WS_TILE * sizeof(float);
+    const WsLayer &layer = job.part.layer;
+    const u32 own = threadIdx.x * kPrefetchBytes, factor = job.first_tile * kTileBytes + own;
+    if (own < tiles * kTileBytes && factor < layer.tiles * kTileBytes) prefetch(layer.factors + factor);
+    const u32 step = job.first_step + own / sizeof(WsStep);
+    if (step < job.end_step) prefetch(layer.steps + step * sizeof(WsStep));
+#pragma unroll 1
+    for (u32 at = job.first_step * kStepBytes + own; at < job.end_step * kStepBytes; at += threads * kPrefetchBytes) {
+        prefetch(layer.columns + at);
+    }
+}
+
 // Any later load from DRAM would queue behind every SM's codes. So the first blocks begin by bringing in the steps,
 // columns and factors, with a warp for each layer.
 __device__ __forceinline__ void prefetch_tables(const WsCall &call) {

@@ -138,6 +138,13 @@ __device__ __forceinline__ void load_if(uint2 &value, WsPointer address, bool wa
                  : "l"(address), "r"(u32(wanted)));
 }
 
+__device__ __forceinline__ void load_if(float &value, WsPointer address, bool wanted) {
+    asm volatile("{ .reg .pred load; setp.ne.u32 load, %2, 0; @load ld.global.f32 %0, [%1]; }"
+                 : "+f"(value)
+                 : "l"(address), "r"(u32(wanted))
+                 : "memory");
+}
+
 // The same past L1, which other blocks' stores do not reach.
 __device__ __forceinline__ void load_from_l2(float4 &value, WsPointer address, bool wanted) {
     asm volatile("{ .reg .pred load; setp.ne.u32 load, %5, 0; @load ld.global.cg.v4.f32 {%0, %1, %2, %3}, [%4]; }"
@@ -160,6 +167,23 @@ struct Barrier {
 
     __device__ __forceinline__ void sync() const {
         asm volatile("bar.sync %0, %1;" ::"r"(number), "n"(kWarps * kWarp) : "memory");
+    }
+};
+
+// The same, as one of two whose numbers the compiler knows. Otherwise a block would reserve all 16, and some GPUs could
+// not hold two.
+template <u32 kWarps, u32 kFirst>
+struct EitherBarrier {
+    u32 number;
+
+    __device__ __forceinline__ void arrive() const {
+        if (number == kFirst) asm volatile("bar.arrive %0, %1;" ::"n"(kFirst), "n"(kWarps * kWarp) : "memory");
+        else asm volatile("bar.arrive %0, %1;" ::"n"(kFirst + 1), "n"(kWarps * kWarp) : "memory");
+    }
+
+    __device__ __forceinline__ void sync() const {
+        if (number == kFirst) asm volatile("bar.sync %0, %1;" ::"n"(kFirst), "n"(kWarps * kWarp) : "memory");
+        else asm volatile("bar.sync %0, %1;" ::"n"(kFirst + 1), "n"(kWarps * kWarp) : "memory");
     }
 };
 

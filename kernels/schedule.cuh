@@ -5,17 +5,23 @@
 
 #pragma once
 
+#include <type_traits>
+
 #include "ptx.cuh"
 
 namespace ws {
 
 // A matmul kernel, by the tokens that one block multiplies.
-template <u32 kBlockTokens>
+template <u32 kBlockTokens, bool kIsRouted = false>
 struct Variant {
     static constexpr u32 kTokens = kBlockTokens;
+    // Whether it multiplies by experts. A block then has one job, which it shares with no other.
+    static constexpr bool kRouted = kIsRouted;
+    using Call = std::conditional_t<kRouted, WsRoutedCall, WsCall>;
     static constexpr bool kGathers = kTokens <= WS_FEW_TOKENS;
     // The warps that gather come first in the block, and then those that multiply.
-    static constexpr u32 kGatherWarps = kGathers ? WS_GATHER_WARPS : 0, kWarps = WS_WARPS;
+    static constexpr u32 kGatherWarps = kRouted ? WS_EXPERT_GATHER_WARPS : kGathers ? WS_GATHER_WARPS : 0;
+    static constexpr u32 kWarps = kRouted ? WS_EXPERT_WARPS : WS_WARPS;
     static constexpr u32 kThreads = (kGatherWarps + kWarps) * kWarp;
     // Two tiles share the cost of going round the loop, and give one warp enough to keep its scheduler busy.
     static constexpr u32 kTiles = kGathers ? WS_FEW_WARP_TILES : 1;
@@ -30,9 +36,9 @@ struct Variant {
     // Shared memory is the warps' rings, the activations, and each token's scale.
     static constexpr u32 kSlotBytes = kTiles * WS_SLOT_BYTES, kRingBytes = WS_RING_SLOTS * kSlotBytes;
     static constexpr u32 kActivationsAt = kWarps * kRingBytes;
-    static constexpr u32 kLargestAt = WS_SHARED_BYTES - kTokens * sizeof(u32);
-    // Before those, one thread leaves a word or two for the others.
-    static constexpr u32 kNoteAt = kLargestAt - 16;
+    static constexpr u32 kLargestAt = (kRouted ? WS_EXPERT_SHARED_BYTES : WS_SHARED_BYTES) - kTokens * sizeof(u32);
+    // Before those, a few threads leave a note for the others.
+    static constexpr u32 kNoteAt = kLargestAt - (kRouted ? 256 : 16);
 };
 
 // One token's activations for one step.
@@ -49,7 +55,7 @@ struct Place {
     // The warp's first tile.
     u32 tile_in_set, slice, slices;
 
-    __device__ __forceinline__ explicit Place(const WsCall &call)
+    __device__ __forceinline__ explicit Place(const typename V::Call &call)
         : thread(thread_index() - V::kGatherWarps * kWarp),
           lane(thread % kWarp),
           warp(uniform(thread / kWarp)),

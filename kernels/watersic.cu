@@ -1,8 +1,10 @@
 // The entry points. A matmul is one ws_matmul variant, named by codebook and tokens per block, after ws_prologue if
-// the tokens are many.
+// the tokens are many. Experts take ws_experts, ws_activate, ws_experts and ws_combine, after ws_sort_pairs if so.
 
 #include "dequantize.cuh"
 #include "epilogue.cuh"
+#include "experts/finish.cuh"
+#include "experts/matmul.cuh"
 #include "few.cuh"
 #include "many.cuh"
 #include "prefetch.cuh"
@@ -53,16 +55,34 @@ __device__ __forceinline__ void matmul(const WsCall &call) {
         ws::action<Codebook>(call);                                                      \
     }
 
+#define WS_EXPERTS(name, Codebook, tokens, blocks)                                       \
+    extern "C" __global__ void __launch_bounds__(WS_EXPERT_THREADS, blocks)              \
+        ws_experts_##name##_##tokens(const __grid_constant__ WsRoutedCall call) {        \
+        ws::routed_matmul<Codebook, ws::Variant<tokens, true>>(call);                    \
+    }
+
+#define WS_PLAIN(action, Call)                                                           \
+    extern "C" __global__ void __launch_bounds__(WS_PLAIN_THREADS)                       \
+        ws_##action(const __grid_constant__ Call call) {                                 \
+        ws::action(call);                                                                \
+    }
+
 #define WS_CODEBOOK(name, Codebook)                                                      \
     WS_MATMUL(name, Codebook, 8)                                                         \
     WS_MATMUL(name, Codebook, 16)                                                        \
     WS_MATMUL(name, Codebook, 32)                                                        \
     WS_MATMUL(name, Codebook, 64)                                                        \
+    WS_EXPERTS(name, Codebook, 8, 3)                                                     \
+    WS_EXPERTS(name, Codebook, 16, 2)                                                    \
     WS_EXPAND(name, Codebook, dequantize)                                                \
     WS_EXPAND(name, Codebook, lookup)
 
 WS_CODEBOOK(int, ws::Int)
 WS_CODEBOOK(trellis, ws::Trellis)
+
+WS_PLAIN(sort_pairs, WsRoutes)
+WS_PLAIN(activate, WsFinish)
+WS_PLAIN(combine, WsFinish)
 
 extern "C" __global__ void __launch_bounds__(WS_MAX_PROLOGUE_THREADS) ws_prologue(const __grid_constant__ WsCall call) {
     ws::prologue(call);

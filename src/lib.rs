@@ -50,6 +50,7 @@ mod element;
 #[cfg(feature = "encode")]
 pub mod encode;
 mod error;
+mod experts;
 pub mod format;
 mod memory;
 #[cfg(feature = "model")]
@@ -60,6 +61,7 @@ pub mod theory;
 pub use batch::Batch;
 pub use element::{Element, FloatType};
 pub use error::{Error, ErrorKind, Result};
+pub use experts::{Activation, Expert};
 pub use format::{Codebook, PackedLayer};
 pub use half;
 

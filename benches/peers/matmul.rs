@@ -30,7 +30,7 @@ pub fn header() {
 pub fn compare(ggml: Ggml, kernel: Kernel, (n, k): (usize, usize), bits: i32, token_counts: &[usize]) {
     let mut theirs = ggml.matrices(bits, (n, k), WORKING_SET, cpu::threads());
     let layers = [Codebook::Trellis, Codebook::Int].map(|codebook| typical_layer(n, k, bits.into(), codebook).unwrap());
-    let mut ours = layers.each_ref().map(|layer| CpuRotation::new(layer, Some(kernel), WORKING_SET).unwrap());
+    let mut ours = layers.each_ref().map(|layer| CpuRotation::new(&[layer], Some(kernel), WORKING_SET).unwrap());
     let (buffer, packed_bytes) = (ReadBuffer::new(WORKING_SET).unwrap(), layers[0].as_bytes().len());
     for &tokens in token_counts {
         // Many tokens are bound by arithmetic, so fewer calls will do. The other turns empty the caches.

@@ -9,7 +9,7 @@ use watersic::cpu;
 const ROUNDS: usize = 5;
 
 fn rotation(n: usize, k: usize) -> CpuRotation {
-    CpuRotation::new(&typical_layer(n, k, 4.0, Codebook::Trellis).unwrap(), None, 600 << 20).unwrap()
+    CpuRotation::new(&[&typical_layer(n, k, 4.0, Codebook::Trellis).unwrap()], None, 600 << 20).unwrap()
 }
 
 fn mean_call(rotation: &mut CpuRotation, tokens: usize, calls: usize) -> f64 {

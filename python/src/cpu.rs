@@ -28,6 +28,7 @@ macro_rules! with_element {
         }
     };
 }
+pub(crate) use with_element;
 
 /// Weights in memory of their own, for numpy.
 #[pyclass(frozen, module = "watersic._native")]
@@ -110,12 +111,12 @@ fn view_of(image: &Image) -> PyResult<CpuView<'_>> {
 }
 
 /// `x`, the bias and `y`.
-type Operands<'a, T> = (&'a [T], Option<&'a [f32]>, &'a mut [T]);
+pub type Operands<'a, T> = (&'a [T], Option<&'a [f32]>, &'a mut [T]);
 
 /// # Safety
 ///
 /// The call's buffers must be those of a product with weights of this shape, and nothing else may refer to `y`.
-unsafe fn operands<'a, T: Element>(call: &Call, (n, k): (usize, usize)) -> PyResult<Operands<'a, T>> {
+pub unsafe fn operands<'a, T: Element>(call: &Call, (n, k): (usize, usize)) -> PyResult<Operands<'a, T>> {
     let span = |stride: usize, width: usize| call.tokens.checked_sub(1).map_or(0, |rows| rows * stride + width);
     // SAFETY: these are the extents that the caller vouches for.
     unsafe {
@@ -127,7 +128,7 @@ unsafe fn operands<'a, T: Element>(call: &Call, (n, k): (usize, usize)) -> PyRes
 /// # Safety
 ///
 /// `len` values must lie at `address` for as long as the slice lives.
-unsafe fn input<'a, T>(address: usize, len: usize) -> PyResult<&'a [T]> {
+pub unsafe fn input<'a, T>(address: usize, len: usize) -> PyResult<&'a [T]> {
     // SAFETY: the pointer is aligned and not null, and the caller vouches for its extent.
     Ok(unsafe { slice::from_raw_parts(pointer(address, len)?, len) })
 }
@@ -135,7 +136,7 @@ unsafe fn input<'a, T>(address: usize, len: usize) -> PyResult<&'a [T]> {
 /// # Safety
 ///
 /// As for [`input`], and nothing else may refer to the values.
-unsafe fn output<'a, T>(address: usize, len: usize) -> PyResult<&'a mut [T]> {
+pub unsafe fn output<'a, T>(address: usize, len: usize) -> PyResult<&'a mut [T]> {
     // SAFETY: the pointer is aligned and not null, and the caller vouches for the rest.
     Ok(unsafe { slice::from_raw_parts_mut(pointer(address, len)?, len) })
 }

@@ -1,9 +1,10 @@
 //! The CUDA kernels, on raw addresses and the caller's stream.
 
 use pyo3::prelude::*;
-use watersic::cuda::{self, CudaLayer, DevicePointer, Layout, RawCall};
+use watersic::cuda::{self, CudaExperts, CudaLayer, DevicePointer, Layout, RawCall};
 
 use crate::call::{Call, Image, float_type};
+use crate::experts::{Function, Given, Routes, with_experts};
 use crate::gpu::Gpu;
 use crate::layer::{PackedLayer, read_all};
 use crate::work::{exception, run};
@@ -21,10 +22,28 @@ pub fn cuda_repack(
         read_all(&layers, |layers| Ok((layers.iter().all(|layer| layer.fits_f16()), cuda::repack(layers)?)))
     })?;
     let (layout, image) = repacked;
+    hand_over(&image, allocate)?;
+    Ok((layout.to_words(), fit_f16))
+}
+
+/// As `cuda_repack`, and returns the layout alone.
+#[pyfunction]
+pub fn cuda_repack_experts(
+    py: Python<'_>,
+    experts: Vec<Given>,
+    activation: Function,
+    allocate: &Bound<'_, PyAny>,
+) -> PyResult<Vec<u32>> {
+    let (words, image) = with_experts(py, experts, activation, CudaExperts::repack)?;
+    hand_over(&image, allocate)?;
+    Ok(words)
+}
+
+fn hand_over(image: &[u8], allocate: &Bound<'_, PyAny>) -> PyResult<()> {
     let address: usize = allocate.call1((image.len(),))?.extract()?;
     // SAFETY: the package has just allocated so many bytes there.
     unsafe { std::ptr::copy_nonoverlapping(image.as_ptr(), address as *mut u8, image.len()) };
-    Ok((layout.to_words(), fit_f16))
+    Ok(())
 }
 
 /// An image in torch's memory on one GPU, for the calls on one stream.
@@ -88,5 +107,38 @@ impl CudaView {
         let dense = DevicePointer::new(dense, float_type(type_name)?);
         // SAFETY: the package vouches for the address.
         run(py, || unsafe { self.layer.dequantize_raw(self.stream as *mut _, dense) })
+    }
+}
+
+/// As [`CudaView`], for an image of experts.
+#[pyclass(frozen, module = "watersic._native")]
+pub struct CudaExpertsView {
+    experts: CudaExperts,
+    stream: usize,
+}
+
+#[pymethods]
+impl CudaExpertsView {
+    #[new]
+    fn new(py: Python<'_>, image: Image, layout: Vec<u32>, ordinal: usize, stream: usize) -> PyResult<Self> {
+        Gpu::enter(ordinal)?;
+        // SAFETY: a `Gpu` keeps its context for ever, and the package vouches for the memory.
+        let experts = run(py, || unsafe { CudaExperts::borrowing(&layout, image.0 as u64, image.1) })?;
+        image.ensure_shape((experts.features(), experts.features()))?;
+        Ok(Self { experts, stream })
+    }
+
+    fn workspace_bytes(&self, tokens: usize, chosen: usize) -> PyResult<usize> {
+        self.experts.workspace_bytes(tokens, chosen).map_err(exception)
+    }
+
+    fn forward(&self, py: Python<'_>, call: Call, routes: Routes, workspace: (u64, usize)) -> PyResult<()> {
+        let [x, y] = [call.x, call.y].map(|address| DevicePointer::new(address as u64, call.float_type));
+        let Routes(chosen, ids, id_size, weight_type, weights) = routes;
+        let routes = cuda::Routes::new(chosen, ids as u64, DevicePointer::new(weights as u64, float_type(&weight_type)?));
+        let routes = if id_size == 4 { routes } else { routes.wide_ids() };
+        let raw = RawCall::new(call.batch(), x, y, workspace.0, workspace.1);
+        // SAFETY: the package vouches for the addresses.
+        run(py, || unsafe { self.experts.forward_raw(self.stream as *mut _, &raw, &routes) })
     }
 }

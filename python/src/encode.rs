@@ -29,11 +29,23 @@ impl Covariance {
     }
 
     #[staticmethod]
-    fn from_matrix(py: Python<'_>, channels: usize, matrix: PyBuffer<f64>, tokens: Option<u64>) -> PyResult<Self> {
+    #[pyo3(signature = (channels, matrix, tokens, weight_sums=None))]
+    fn from_matrix(
+        py: Python<'_>,
+        channels: usize,
+        matrix: PyBuffer<f64>,
+        tokens: Option<u64>,
+        weight_sums: Option<[f64; 2]>,
+    ) -> PyResult<Self> {
         let matrix = contents(&matrix)?;
         run(py, || {
             let inner = encoder::Covariance::from_matrix(channels, matrix)?;
-            Ok(Self(tokens.into_iter().try_fold(inner, encoder::Covariance::with_tokens)?.into()))
+            let counted = match (tokens, weight_sums) {
+                (None, _) => inner,
+                (Some(tokens), None) => inner.with_tokens(tokens)?,
+                (Some(tokens), Some(sums)) => inner.with_weighted_tokens(tokens, sums)?,
+            };
+            Ok(Self(counted.into()))
         })
     }
 
@@ -45,11 +57,15 @@ impl Covariance {
         py.detach(|| self.read(encoder::Covariance::tokens))
     }
 
-    fn add(&self, py: Python<'_>, activations: PyBuffer<f32>) -> PyResult<()> {
-        let (activations, pool) = (contents(&activations)?, encoder_pool()?);
+    fn weight_sums(&self, py: Python<'_>) -> [f64; 2] {
+        py.detach(|| self.read(encoder::Covariance::weight_sums))
+    }
+
+    fn add(&self, py: Python<'_>, activations: PyBuffer<f32>, weights: PyBuffer<f32>) -> PyResult<()> {
+        let (activations, weights, pool) = (contents(&activations)?, contents(&weights)?, encoder_pool()?);
         run(py, || {
             let covariance = &mut *self.0.write().unwrap_or_else(PoisonError::into_inner);
-            pool.install(|| covariance.add(activations))
+            pool.install(|| covariance.add_weighted(activations, weights))
         })
     }
 

@@ -10,6 +10,7 @@ mod cpu;
 #[cfg(feature = "cuda")]
 mod cuda;
 mod encode;
+mod experts;
 mod file;
 #[cfg(feature = "cuda")]
 mod gpu;
@@ -25,15 +26,17 @@ mod _native {
     use crate::cpu::{CpuLayer, cpu_dequantize, cpu_lookup, cpu_matmul, cpu_repack};
     #[cfg(feature = "cuda")]
     #[pymodule_export]
-    use crate::cuda::{CudaView, cuda_repack};
+    use crate::cuda::{CudaExpertsView, CudaView, cuda_repack, cuda_repack_experts};
     #[pymodule_export]
     use crate::encode::{Covariance, encode};
+    #[pymodule_export]
+    use crate::experts::{CpuExperts, cpu_experts};
     #[pymodule_export]
     use crate::file::{load, save};
     #[pymodule_export]
     use crate::layer::PackedLayer;
     #[pymodule_export]
-    use crate::recipe::{quantize_model, text_windows, weight_files};
+    use crate::recipe::{chat_script, quantize_model, text_windows, weight_files};
     #[pymodule_export]
     use crate::threads::{set_cpus, set_threads};
 

@@ -10,12 +10,16 @@ raises RuntimeError.
 from . import _import_hook, _native
 from ._cpu import CpuLayer
 from ._encode import Covariance, QuantizationWarning, quantize
+from ._experts import ClampedSilu, CpuExperts, Expert
 from ._native import PackedLayer, load, save, set_threads
 from ._quantize import quantize_model
 
 __all__ = [
+    "ClampedSilu",
     "Covariance",
+    "CpuExperts",
     "CpuLayer",
+    "Expert",
     "PackedLayer",
     "QuantizationWarning",
     "load",

@@ -40,11 +40,19 @@ class Covariance:
         """The tokens seen, if known."""
         return self._inner.tokens()
 
-    def add(self, activations: ArrayLike) -> None:
-        """Adds activations of shape [..., K], from any device. After an error nothing has been added."""
+    def add(self, activations: ArrayLike, weights: ArrayLike | None = None) -> None:
+        """Adds activations of shape [..., K], from any device. After an error nothing has been added.
+
+        `weights`, of shape [...], says how much each token counts in the mean: one by default. The squared norm of
+        the gradient at the layer's output is a good choice.
+        """
         values = contiguous(activations, np.float32, "the activations")
         ensure_last_axis("the array of activations", values.shape, self.channels)
-        self._inner.add(values.reshape(-1))
+        tokens = values.shape[:-1]
+        shares = np.ones(tokens, np.float32) if weights is None else contiguous(weights, np.float32, "the weights")
+        if shares.shape not in (tokens, tokens or (1,)):
+            raise ValueError(f"the weights have shape {list(shares.shape)}, but the tokens have {list(tokens)}")
+        self._inner.add(values.reshape(-1), shares.reshape(-1))
 
     def to_matrix(self) -> NDArray[np.float64]:
         """The [K, K] mean."""
@@ -59,7 +67,7 @@ class Covariance:
         return covariance
 
     def __getstate__(self) -> tuple[Any, ...]:
-        return self.channels, self.to_matrix(), self.tokens
+        return self.channels, self.to_matrix(), self.tokens, self._inner.weight_sums()
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
         self._inner = _native.Covariance.from_matrix(*state)

@@ -13,7 +13,7 @@ from peft.tuners import lora, tuners_utils
 from peft.utils import ModulesToSaveWrapper
 
 from .torch import Embedding, Linear
-from .torch._module import PackedModule
+from .torch._module import PackedMatrix
 
 
 class _OnPackedBase:
@@ -21,14 +21,14 @@ class _OnPackedBase:
 
     base_layer: Any
 
-    def _get_in_out_features(self, module: PackedModule) -> tuple[int, int]:
+    def _get_in_out_features(self, module: PackedMatrix) -> tuple[int, int]:
         n, k = module._shape
         return (n, k) if isinstance(module, Embedding) else (k, n)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         # An adapter of a dense model's embedding or head comes with those dense weights.
         weights = state_dict.get(f"{prefix}base_layer.weight")
-        if weights is not None and weights.is_floating_point() and isinstance(self.base_layer, PackedModule):
+        if weights is not None and weights.is_floating_point() and isinstance(self.base_layer, PackedMatrix):
             self.base_layer = self.base_layer.dequantize().requires_grad_(False)
         torch.nn.Module._load_from_state_dict(self, state_dict, prefix, *args)
 
@@ -78,7 +78,7 @@ def _wrap_dense_to_save(wrapper: Any, module_to_save: torch.nn.Module, *args: An
 
 
 def _dense(module: torch.nn.Module) -> torch.nn.Module:
-    if isinstance(module, PackedModule):
+    if isinstance(module, PackedMatrix):
         return module.dequantize()
     for name, child in module.named_children():
         setattr(module, name, _dense(child))

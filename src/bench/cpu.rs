@@ -5,10 +5,10 @@ use std::time::Instant;
 
 use super::{copies_to_fill, gaussian};
 use crate::cpu::pages::Pages;
-use crate::cpu::{CpuLayer, Kernel, pool, read};
+use crate::cpu::{CpuLayer, Kernel, Repacker, pool, read};
 use crate::{PackedLayer, Result, memory};
 
-/// Copies of one layer at distinct addresses, multiplied in turn.
+/// Copies of one layer, or of one group, at distinct addresses, multiplied in turn.
 pub struct CpuRotation {
     layers: Vec<CpuLayer>,
     next: usize,
@@ -18,8 +18,9 @@ pub struct CpuRotation {
 
 impl CpuRotation {
     /// Enough copies to fill `bytes`.
-    pub fn new(layer: &PackedLayer, kernel: Option<Kernel>, bytes: usize) -> Result<Self> {
-        let load = || kernel.map_or_else(|| CpuLayer::new(layer), |kernel| CpuLayer::with_kernel(layer, kernel));
+    pub fn new(group: &[&PackedLayer], kernel: Option<Kernel>, bytes: usize) -> Result<Self> {
+        let repacker = kernel.map_or_else(|| Repacker::new(group), |kernel| Repacker::with_kernel(group, kernel))?;
+        let load = || repacker.layer();
         let first = load()?;
         let count = copies_to_fill(bytes, first.resident_bytes());
         memory::ensure_room((count * first.resident_bytes()) as u64, "the benchmark")?;

@@ -5,10 +5,10 @@ use std::sync::Arc;
 use cudarc::driver::sys::{CUevent_flags, CUgraphInstantiate_flags, CUstreamCaptureMode};
 use cudarc::driver::{CudaSlice, CudaStream, DeviceRepr, ValidAsZeroBits};
 
-use super::{copies_to_fill, gaussian};
-use crate::cuda::{self, CudaLayer, Reader, Workspace, failure};
+use super::{MOST_COPIES, TypicalExperts, copies_to_fill, gaussian};
+use crate::cuda::{self, CudaExperts, CudaLayer, Reader, Workspace, failure};
 use crate::error::error;
-use crate::{Batch, Element, PackedLayer, Result};
+use crate::{Activation, Batch, Element, PackedLayer, Result};
 
 /// The GPU seconds that the work enqueued by `enqueue` takes.
 ///
@@ -38,15 +38,10 @@ pub struct CudaRotation {
 impl CudaRotation {
     /// Enough copies on GPU number `ordinal` to fill `bytes`.
     pub fn new(group: &[&PackedLayer], ordinal: usize, bytes: usize) -> Result<Self> {
-        let context = cuda::context(ordinal)?;
-        // SAFETY: this handle to the context is private, and everything made from it is used on the one stream.
-        unsafe { context.disable_event_tracking() };
+        let stream = private_stream(ordinal)?;
         let each = group.iter().map(|layer| layer.as_bytes().len()).sum::<usize>().max(1);
-        let layers = (0..copies_to_fill(bytes, each)).map(|_| CudaLayer::group(group, &context));
-        Ok(Self {
-            layers: layers.collect::<Result<_>>()?,
-            stream: context.new_stream().map_err(failure("making a stream"))?,
-        })
+        let layers = (0..copies_to_fill(bytes, each)).map(|_| CudaLayer::group(group, stream.context()));
+        Ok(Self { layers: layers.collect::<Result<_>>()?, stream })
     }
 
     /// The stream that the work runs on.
@@ -83,8 +78,66 @@ impl CudaRotation {
 
     /// The seconds that a plain read of `bytes` takes.
     pub fn read(&self, bytes: usize) -> Result<f64> {
-        let mut reader = Reader::new(&self.stream)?;
-        let data = self.stream.alloc_zeros::<u8>(bytes).map_err(failure("allocating"))?;
-        time_on_stream(&self.stream, || reader.read(&data))
+        time_of_read(&self.stream, bytes)
+    }
+}
+
+/// The seconds that a plain read of `bytes` takes.
+pub fn time_of_read(stream: &Arc<CudaStream>, bytes: usize) -> Result<f64> {
+    let mut reader = Reader::new(stream)?;
+    let data = stream.alloc_zeros::<u8>(bytes).map_err(failure("allocating"))?;
+    time_on_stream(stream, || reader.read(&data))
+}
+
+/// A stream on GPU number `ordinal` whose work can be captured.
+fn private_stream(ordinal: usize) -> Result<Arc<CudaStream>> {
+    let context = cuda::context(ordinal)?;
+    // SAFETY: this handle to the context is private, and everything made from it is used on the one stream.
+    unsafe { context.disable_event_tracking() };
+    context.new_stream().map_err(failure("making a stream"))
+}
+
+/// Copies of a set of experts on a GPU, called in turn.
+pub struct CudaExpertRotation {
+    typical: TypicalExperts,
+    stream: Arc<CudaStream>,
+    sets: Vec<CudaExperts>,
+    bytes: usize,
+}
+
+impl CudaExpertRotation {
+    /// Enough copies on GPU number `ordinal` to fill `bytes`.
+    pub fn new(typical: TypicalExperts, ordinal: usize, bytes: usize) -> Result<Self> {
+        let stream = private_stream(ordinal)?;
+        let load = |_| CudaExperts::new(&typical.experts(), Activation::Silu, stream.context());
+        let sets = (0..typical.copies(bytes)).map(load).collect::<Result<_>>()?;
+        Ok(Self { typical, stream, sets, bytes })
+    }
+
+    /// The stream that the work runs on.
+    pub fn stream(&self) -> &Arc<CudaStream> {
+        &self.stream
+    }
+
+    /// The mean seconds of a whole call on f16, and the mean stored bytes that one reads, over enough calls to read as
+    /// much as the copies were made for.
+    pub fn pass(&mut self, tokens: usize) -> Result<(f64, usize)> {
+        let (stream, first, failed) = (&self.stream, &self.sets[0], failure("allocating"));
+        let (mut routes, mut read) = (Vec::new(), 0);
+        while read < self.bytes && routes.len() < MOST_COPIES {
+            let (ids, weights, bytes) = self.typical.routes(tokens)?;
+            routes.push((stream.clone_htod(&ids).map_err(&failed)?, stream.clone_htod(&weights).map_err(&failed)?));
+            read += bytes;
+        }
+        let mut workspace = Workspace::new(stream, first.workspace_bytes(tokens, routes[0].0.len() / tokens)?)?;
+        let x: Vec<_> = gaussian(tokens * first.features())?.into_iter().map(half::f16::from_f32).collect();
+        let (x, mut y) = (stream.clone_htod(&x).map_err(&failed)?, stream.clone_htod(&x).map_err(&failed)?);
+        let enqueue = || {
+            let mut calls = self.sets.iter().cycle().zip(&routes);
+            calls.try_for_each(|(set, (ids, weights))| {
+                set.forward(stream, Batch::new(tokens), &x, (ids, weights), &mut y, &mut workspace)
+            })
+        };
+        Ok((time_on_stream(stream, enqueue)? / routes.len() as f64, read / routes.len()))
     }
 }

@@ -3,10 +3,12 @@
 mod cpu;
 #[cfg(feature = "cuda")]
 mod cuda;
+mod experts;
 
 pub use cpu::{CpuRotation, ReadBuffer};
 #[cfg(feature = "cuda")]
-pub use cuda::{CudaRotation, time_on_stream};
+pub use cuda::{CudaExpertRotation, CudaRotation, time_of_read, time_on_stream};
+pub use experts::{CpuExpertRotation, TypicalExperts};
 use rand::{Rng, SeedableRng};
 use rand_distr::StandardNormal;
 

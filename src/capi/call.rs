@@ -3,6 +3,8 @@
 use std::ffi::c_void;
 
 use super::arguments::{ensure_addressable, values};
+#[cfg(feature = "cuda")]
+use crate::cuda::{DevicePointer, RawCall};
 use crate::error::{ensure, error};
 use crate::{Batch, FloatType, Result};
 
@@ -29,7 +31,7 @@ pub struct WatersicCall {
     /// `sizeof(WatersicCall)`.
     size: usize,
     /// M, the number of rows in `x` and `y`. It may be zero.
-    tokens: usize,
+    pub(super) tokens: usize,
     /// The activations, [M, K].
     pub(super) x: *const c_void,
     /// The outputs, [M, N].
@@ -72,6 +74,14 @@ impl WatersicCall {
         let given = |stride| Some(stride).filter(|&stride| stride != 0);
         let batch = given(self.x_stride).into_iter().fold(Batch::new(self.tokens), Batch::x_stride);
         given(self.y_stride).into_iter().fold(batch, Batch::y_stride)
+    }
+
+    /// The call, with its pointers taken for those of a GPU.
+    #[cfg(feature = "cuda")]
+    pub(super) fn on_device(&self, workspace: *mut c_void, workspace_bytes: usize) -> Result<RawCall> {
+        let (x_type, y_type) = self.types()?;
+        let (x, y) = (DevicePointer::new(self.x as u64, x_type), DevicePointer::new(self.y as u64, y_type));
+        Ok(RawCall::new(self.batch(), x, y, workspace as u64, workspace_bytes).bias(self.bias as u64))
     }
 
     /// The types of `x` and `y`.

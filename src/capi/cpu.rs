@@ -8,7 +8,7 @@ use super::layer::WatersicLayer;
 use super::status::{WatersicStatus, guard};
 use crate::cpu::{self, CpuLayer};
 use crate::error::ensure;
-use crate::{Element, FloatType, Result};
+use crate::{Batch, Element, FloatType, Result};
 
 /// A layer repacked for the fastest kernel that this CPU can run.
 pub struct WatersicCpuLayer(CpuLayer);
@@ -54,31 +54,57 @@ pub unsafe extern "C" fn watersic_cpu_matmul(
     guard(|| {
         // SAFETY: the header asks for a live handle and a call of the size that it states.
         let (layer, call) = unsafe { (&reference(layer, "layer")?.0, WatersicCall::read(call)?) };
-        let (x_type, y_type) = call.types()?;
-        let multiply = match x_type {
-            FloatType::F32 => multiplier::<f32>(y_type),
-            FloatType::F16 => multiplier::<f16>(y_type),
-            FloatType::BF16 => multiplier::<bf16>(y_type),
-        };
         // SAFETY: the header asks for buffers of the sizes and types that the call states.
-        unsafe { multiply(layer, &call) }
+        unsafe { on_host(layer, &call) }
     })
 }
 
-fn multiplier<X: Element>(y_type: FloatType) -> unsafe fn(&CpuLayer, &WatersicCall) -> Result<()> {
-    match y_type {
-        FloatType::F32 => multiply::<X, f32>,
-        FloatType::F16 => multiply::<X, f16>,
-        FloatType::BF16 => multiply::<X, bf16>,
+/// What a `WatersicCall` in host memory can be made on.
+pub(super) trait HostCall {
+    /// N and K.
+    fn shape(&self) -> (usize, usize);
+
+    fn run<X: Element, Y: Element>(&self, batch: Batch, x: &[X], bias: Option<&[f32]>, y: &mut [Y]) -> Result<()>;
+}
+
+impl HostCall for CpuLayer {
+    fn shape(&self) -> (usize, usize) {
+        (self.out_features(), self.in_features())
+    }
+
+    fn run<X: Element, Y: Element>(&self, batch: Batch, x: &[X], bias: Option<&[f32]>, y: &mut [Y]) -> Result<()> {
+        self.matmul_batch(batch, x, bias, y)
     }
 }
 
 /// # Safety
 ///
 /// Each of the call's pointers is null, or points to as many values of its type as the call says.
-unsafe fn multiply<X: Element, Y: Element>(layer: &CpuLayer, call: &WatersicCall) -> Result<()> {
-    let (n, batch) = (layer.out_features(), call.batch());
-    let strides = batch.resolve(n, layer.in_features())?;
+pub(super) unsafe fn on_host<T: HostCall>(layer: &T, call: &WatersicCall) -> Result<()> {
+    let (x_type, y_type) = call.types()?;
+    let multiply = match x_type {
+        FloatType::F32 => multiplier::<T, f32>(y_type),
+        FloatType::F16 => multiplier::<T, f16>(y_type),
+        FloatType::BF16 => multiplier::<T, bf16>(y_type),
+    };
+    // SAFETY: it is the function for the call's types, and the caller vouches for the rest.
+    unsafe { multiply(layer, call) }
+}
+
+fn multiplier<T: HostCall, X: Element>(y_type: FloatType) -> unsafe fn(&T, &WatersicCall) -> Result<()> {
+    match y_type {
+        FloatType::F32 => multiply::<T, X, f32>,
+        FloatType::F16 => multiply::<T, X, f16>,
+        FloatType::BF16 => multiply::<T, X, bf16>,
+    }
+}
+
+/// # Safety
+///
+/// As for [`on_host`], and the call must have these types.
+unsafe fn multiply<T: HostCall, X: Element, Y: Element>(layer: &T, call: &WatersicCall) -> Result<()> {
+    let ((n, k), batch) = (layer.shape(), call.batch());
+    let strides = batch.resolve(n, k)?;
     if strides.tokens == 0 {
         return Ok(());
     }
@@ -96,5 +122,5 @@ unsafe fn multiply<X: Element, Y: Element>(layer: &CpuLayer, call: &WatersicCall
             values_mut(call.y.cast::<Y>(), strides.y_span, "y")?,
         )
     };
-    layer.matmul_batch(batch, x, bias, y)
+    layer.run(batch, x, bias, y)
 }

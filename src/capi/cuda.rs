@@ -16,7 +16,7 @@ use super::{
 #[cfg(feature = "cuda")]
 use crate::{
     PackedLayer, Result,
-    cuda::{CudaLayer, DevicePointer, Layout, RawCall},
+    cuda::{CudaLayer, DevicePointer, Layout},
     error::ensure,
 };
 
@@ -29,6 +29,7 @@ macro_rules! with_cuda {
         Err(crate::error::error!(Unsupported, "this watersic was built without CUDA: rebuild it with the `cuda` feature"))
     }};
 }
+pub(super) use with_cuda;
 
 /// The length of the counters that `watersic_cuda_matmul_with` takes.
 pub const WATERSIC_CUDA_COUNTER_BYTES: usize = 4096;
@@ -189,12 +190,8 @@ pub unsafe extern "C" fn watersic_cuda_matmul_with(
             ensure!(is_known, Unsupported, "`flags` is {flags}, which is newer than this library: upgrade watersic");
             // SAFETY: the header asks for a live handle and a call of the size that it states.
             let (layer, call) = unsafe { (&reference(layer, "layer")?.layer, WatersicCall::read(call)?) };
-            let (x_type, y_type) = call.types()?;
-            let (x, y) = (DevicePointer::new(call.x as u64, x_type), DevicePointer::new(call.y as u64, y_type));
-            let raw = RawCall::new(call.batch(), x, y, workspace as u64, workspace_bytes)
-                .bias(call.bias as u64)
-                .counters(counters as u64)
-                .overlap(flags & WATERSIC_CUDA_NO_OVERLAP == 0);
+            let raw = call.on_device(workspace, workspace_bytes)?;
+            let raw = raw.counters(counters as u64).overlap(flags & WATERSIC_CUDA_NO_OVERLAP == 0);
             // SAFETY: the header asks of the stream and the memory what `matmul_raw` does.
             unsafe { layer.matmul_raw(stream, &raw) }
         })

@@ -6,6 +6,7 @@ mod arguments;
 mod call;
 mod cpu;
 mod cuda;
+mod experts;
 mod file;
 mod layer;
 mod status;

@@ -126,7 +126,7 @@ pub(super) fn parse(image: &[u8]) -> Result<Vec<Part>> {
     Ok(parts)
 }
 
-fn ensure_aligned(image: &[u8]) -> Result<()> {
+pub(super) fn ensure_aligned(image: &[u8]) -> Result<()> {
     let is_aligned = image.is_empty() || image.as_ptr().addr().is_multiple_of(Repacker::ALIGNMENT);
     ensure!(is_aligned, InvalidInput, "repacked weights must start at a multiple of {} bytes", Repacker::ALIGNMENT);
     Ok(())

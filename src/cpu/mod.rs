@@ -16,9 +16,11 @@
 #![allow(clippy::needless_range_loop)]
 
 mod activations;
+mod call;
 mod decode;
 mod direct;
 mod expand;
+mod experts;
 mod image;
 mod kernel;
 mod layout;
@@ -33,10 +35,12 @@ mod reference;
 mod repack;
 pub(crate) mod shared;
 mod simd;
+mod sweep;
 mod tables;
 mod tile;
 mod view;
 
+pub use experts::CpuExperts;
 pub use image::Repacker;
 pub use kernel::Kernel;
 pub use pool::{set_threads, threads};
@@ -59,6 +63,15 @@ pub struct CpuLayer {
     image: Pages,
 }
 
+impl Repacker<'_> {
+    /// Writes the image to memory of its own.
+    pub fn layer(&self) -> Result<CpuLayer> {
+        let mut image = Pages::new(self.image_bytes())?;
+        self.write(&mut image)?;
+        Ok(CpuLayer { parts: image::parse(&image)?, image })
+    }
+}
+
 impl CpuLayer {
     /// Repacks `layer` for the fastest kernel that this CPU can run.
     pub fn new(layer: &PackedLayer) -> Result<Self> {
@@ -67,18 +80,12 @@ impl CpuLayer {
 
     /// Repacks layers that share an input as one, whose outputs are theirs side by side.
     pub fn group(layers: &[&PackedLayer]) -> Result<Self> {
-        Self::filled(&Repacker::new(layers)?)
+        Repacker::new(layers)?.layer()
     }
 
     /// Repacks `layer` for the given kernel.
     pub fn with_kernel(layer: &PackedLayer, kernel: Kernel) -> Result<Self> {
-        Self::filled(&Repacker::with_kernel(&[layer], kernel)?)
-    }
-
-    fn filled(repacker: &Repacker<'_>) -> Result<Self> {
-        let mut image = Pages::new(repacker.image_bytes())?;
-        repacker.write(&mut image)?;
-        Ok(Self { parts: image::parse(&image)?, image })
+        Repacker::with_kernel(&[layer], kernel)?.layer()
     }
 
     fn view(&self) -> CpuView<'_> {
@@ -125,31 +132,5 @@ impl CpuLayer {
     /// decoding of its tile of 64.
     pub fn lookup<Y: Element>(&self, rows: &[u32], y: &mut [Y]) -> Result<()> {
         self.view().lookup(rows, y)
-    }
-}
-
-/// A validated call with its element types erased, so that the kernels are compiled once.
-struct Call<'a> {
-    tokens: usize,
-    bias: Option<&'a [f32]>,
-    /// Reads one token's activations.
-    load: &'a (dyn Fn(usize, &mut [f32]) + Sync),
-    write: &'a WriteOutputs<'a>,
-}
-
-/// Takes a token, the first output and the values.
-type WriteOutputs<'a> = dyn Fn(usize, usize, &[f32]) + Sync + 'a;
-
-impl Call<'_> {
-    /// Adds the bias to one token's outputs from `first` on, and writes them.
-    ///
-    /// # Safety
-    ///
-    /// No other thread may be storing any of the same outputs of the same token.
-    unsafe fn store(&self, token: usize, first: usize, values: &mut [f32]) {
-        if let Some(bias) = self.bias {
-            values.iter_mut().zip(&bias[first..]).for_each(|(value, bias)| *value += bias);
-        }
-        (self.write)(token, first, values);
     }
 }

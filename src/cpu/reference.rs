@@ -1,6 +1,7 @@
 //! The plain product that the other kernels are tested against.
 
-use super::{Call, pool};
+use super::call::Call;
+use super::pool;
 
 /// Dequantized weights, multiplied in f64.
 pub(super) struct Dense<'a> {
@@ -17,7 +18,7 @@ impl Dense<'_> {
         pool::for_ranges(call.tokens, self.weights.len().saturating_mul(call.tokens) >> 16, &|tokens| {
             let (mut x, mut y) = (vec![0.0; self.in_features], Vec::new());
             for token in tokens {
-                (call.load)(token, &mut x);
+                call.load(token, &mut x);
                 let dot = |row: &[f32]| row.iter().zip(&x).map(|(&w, &x)| f64::from(w) * f64::from(x)).sum::<f64>();
                 y.clear();
                 y.extend(self.weights.chunks(self.in_features).map(|row| dot(row) as f32));

@@ -2,10 +2,11 @@
 
 use std::borrow::Cow;
 
+use super::call::Call;
 use super::expand::Expander;
 use super::image::{self, Part, Weights};
 use super::shared::SharedSlice;
-use super::{Call, pool};
+use super::{pool, sweep};
 use crate::error::ensure;
 use crate::format::TILE;
 use crate::{Batch, Element, Result};
@@ -54,29 +55,26 @@ impl<'a> CpuView<'a> {
         let strides = batch.resolve(self.out_features(), self.in_features())?;
         strides.ensure_fits(x.len(), bias.map(<[f32]>::len), y.len())?;
         let y = SharedSlice::new(y);
-        for (first_output, part) in self.placed_parts() {
-            let call = Call {
-                tokens: strides.tokens,
-                bias: bias.map(|bias| &bias[first_output..]),
-                load: &|token, row| X::widen(&x[token * strides.x_stride..][..row.len()], row),
-                write: &|token, first, values| {
-                    let start = token * strides.y_stride + first_output + first;
-                    // SAFETY: only `Call::store` calls this, and its callers keep their outputs apart. Rows do not
-                    // overlap, because `resolve` checked the stride.
-                    Y::narrow(values, unsafe { y.part(start..start + values.len()) });
-                },
-            };
-            self.multiply(part, &call);
-        }
+        let call = Call {
+            first_token: 0,
+            first_output: 0,
+            tokens: strides.tokens,
+            bias,
+            read: &|token, row| X::widen(&x[token * strides.x_stride..][..row.len()], row),
+            write: &|token, first, values| {
+                let start = token * strides.y_stride + first;
+                // SAFETY: only `Call::store` calls this, and its callers keep their outputs apart. Rows do not
+                // overlap, because `resolve` checked the stride.
+                Y::narrow(values, unsafe { y.part(start..start + values.len()) });
+            },
+        };
+        sweep::multiply(self.products(call));
         Ok(())
     }
 
-    fn multiply(&self, part: &Part, call: &Call<'_>) {
-        match part.weights(self.image) {
-            _ if call.tokens == 0 => {}
-            Weights::Repacked(weights) => weights.matmul(call),
-            Weights::Dense(weights) => weights.matmul(call),
-        }
+    /// Each layer's share of a call.
+    pub(super) fn products<'b>(&'b self, call: Call<'b>) -> impl Iterator<Item = (Weights<'b>, Call<'b>)> {
+        self.placed_parts().map(move |(first_output, part)| (part.weights(self.image), Call { first_output, ..call }))
     }
 
     /// As [`CpuLayer::lookup`](super::CpuLayer::lookup).

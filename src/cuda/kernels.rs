@@ -9,7 +9,7 @@ use cudarc::driver::sys::{
 };
 use cudarc::driver::{DriverError, result};
 
-use super::abi::WS_SHARED_BYTES;
+use super::abi::{WS_EXPERT_SHARED_BYTES, WS_SHARED_BYTES};
 use super::driver::{Context, driver_too_old, driver_version, failure};
 use super::layout::CODEBOOKS;
 use super::schedule::{VARIANTS, Variant};
@@ -34,6 +34,9 @@ pub(super) struct Kernels {
     /// Whether a kernel may start before the one ahead of it has ended.
     pub overlaps: bool,
     pub prologue: CUfunction,
+    pub sort_pairs: CUfunction,
+    pub activate: CUfunction,
+    pub combine: CUfunction,
     #[cfg(feature = "cli")]
     pub read: CUfunction,
     codebooks: Vec<Functions>,
@@ -44,6 +47,8 @@ pub(super) struct Kernels {
 pub(super) struct Functions {
     codebook: Codebook,
     matmuls: Vec<CUfunction>,
+    /// For groups of up to 8 tokens, and of up to 16.
+    pub experts: [CUfunction; 2],
     pub dequantize: CUfunction,
     pub lookup: CUfunction,
 }
@@ -74,6 +79,9 @@ impl Kernels {
             multiprocessors,
             overlaps: can_overlap && is_wanted && driver_version()? >= FIRST_OVERLAPPING_DRIVER,
             prologue: function(module, "ws_prologue")?,
+            sort_pairs: function(module, "ws_sort_pairs")?,
+            activate: function(module, "ws_activate")?,
+            combine: function(module, "ws_combine")?,
             #[cfg(feature = "cli")]
             read: function(module, "ws_read")?,
             codebooks: CODEBOOKS
@@ -91,16 +99,19 @@ impl Kernels {
 
 impl Functions {
     fn find(module: CUmodule, codebook: Codebook) -> Result<Self> {
-        let matmul = |variant: Variant| {
-            let matmul = function(module, &variant.name(codebook))?;
+        let with_shared = |name: String, bytes: u32| {
+            let matmul = function(module, &name)?;
             let limit = CUfunction_attribute::CU_FUNC_ATTRIBUTE_MAX_DYNAMIC_SHARED_SIZE_BYTES;
             // SAFETY: the function belongs to the loaded module.
-            unsafe { result::function::set_function_attribute(matmul, limit, WS_SHARED_BYTES as i32) }
+            unsafe { result::function::set_function_attribute(matmul, limit, bytes as i32) }
                 .map_err(failure("reserving shared memory"))?;
             Ok(matmul)
         };
+        let matmul = |variant: Variant| with_shared(variant.name(codebook), WS_SHARED_BYTES);
+        let experts = |tokens: u32| with_shared(format!("ws_experts_{codebook}_{tokens}"), WS_EXPERT_SHARED_BYTES);
         Ok(Self {
             codebook,
+            experts: [experts(8)?, experts(16)?],
             matmuls: VARIANTS.into_iter().map(matmul).collect::<Result<_>>()?,
             dequantize: function(module, &format!("ws_dequantize_{codebook}"))?,
             lookup: function(module, &format!("ws_lookup_{codebook}"))?,

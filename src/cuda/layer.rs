@@ -7,14 +7,10 @@ use cudarc::driver::CudaContext;
 use super::driver::Context;
 use super::kernels::Kernels;
 use super::layout::{Layout, Part};
-use super::memory::Holding;
+use super::memory::{Holding, ensure_borrowable};
 use super::plan::{Plan, workspace_bound};
 use super::repack::repack;
-use crate::error::ensure;
 use crate::{PackedLayer, Result};
-
-/// What the kernels' widest load needs.
-const IMAGE_ALIGNMENT: u64 = 16;
 
 /// A layer on one GPU, or a group of layers that share an input. It is read-only, so any number of threads and
 /// streams can use it at once, each call with its own workspace.
@@ -74,17 +70,7 @@ impl CudaLayer {
     /// The context must outlive the result. Whenever its work runs, the memory must hold the image of this layout.
     pub unsafe fn borrowing(layout: &Layout, address: u64, bytes: usize) -> Result<Self> {
         let image_bytes = layout.bytes();
-        ensure!(address != 0, InvalidInput, "the weights' memory is a null pointer");
-        ensure!(
-            address.is_multiple_of(IMAGE_ALIGNMENT),
-            InvalidInput,
-            "the weights' memory is at {address:#x}, which is not aligned to {IMAGE_ALIGNMENT} bytes"
-        );
-        ensure!(
-            bytes >= image_bytes && address.checked_add(bytes as u64).is_some(),
-            InvalidInput,
-            "the weights' memory has {bytes} bytes, but the layer needs {image_bytes}"
-        );
+        ensure_borrowable(address, bytes, image_bytes)?;
         // SAFETY: the caller keeps the context alive.
         let context = unsafe { Context::current() }?;
         let (parts, kernels) = (layout.parts_at(address), Kernels::get(&context)?);

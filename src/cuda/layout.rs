@@ -6,7 +6,7 @@ use crate::{Codebook, PackedLayer, Result};
 
 pub(super) const CODEBOOKS: [Codebook; 2] = [Codebook::Int, Codebook::Trellis];
 /// A cache line. Every table starts on one.
-const ALIGNMENT: usize = 128;
+pub(super) const ALIGNMENT: usize = 128;
 /// Changes with the image's layout, so that words kept from another release are refused.
 const REVISION: u32 = u32::from_le_bytes(*b"WSG1");
 const SHAPE_WORDS: usize = 8;

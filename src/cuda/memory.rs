@@ -11,7 +11,10 @@ use cudarc::driver::sys::{self, CUstreamCaptureMode};
 use super::driver::{Context, failure};
 use super::layout::{Part, Shape};
 use crate::Result;
+use crate::error::ensure;
 
+/// What the kernels' widest load needs.
+const IMAGE_ALIGNMENT: u64 = 16;
 const PAGE: usize = 2 << 20;
 /// One small layer can keep its whole slab alive, so slabs stay small.
 const MOST_SLAB_BYTES: usize = 8 * PAGE;
@@ -50,15 +53,20 @@ impl Holding {
         let head_tiles = shape.tiles() - whole_pages.checked_div(shape.tile_bytes as usize).unwrap_or(0) as u32;
         let (head, tail) = image.split_at(shape.bytes_before(head_tiles));
 
-        let (slab, offset) = share(context, head.len())?;
-        let head_address = self.fill(context, slab, offset, head)?;
-        self.bytes += head.len();
+        let head_address = self.add_whole(context, head)?;
         if tail.is_empty() {
             return Ok(shape.at(head_address, head_tiles, 0));
         }
         let tail_address = self.fill(context, Allocation::new(context, tail.len())?, 0, tail)?;
         self.bytes += tail.len().next_multiple_of(PAGE);
         Ok(shape.at(head_address, head_tiles, tail_address))
+    }
+
+    /// Uploads an image that must lie in one piece, and gives its address.
+    pub fn add_whole(&mut self, context: &Context, image: &[u8]) -> Result<u64> {
+        let (slab, offset) = share(context, image.len())?;
+        self.bytes += image.len();
+        self.fill(context, slab, offset, image)
     }
 
     fn fill(&mut self, context: &Context, allocation: Arc<Allocation>, offset: usize, data: &[u8]) -> Result<u64> {
@@ -68,6 +76,22 @@ impl Holding {
         unsafe { upload(context, address, data) }?;
         Ok(address)
     }
+}
+
+/// Fails unless so many `bytes` of the caller's at `address` can hold an image.
+pub(super) fn ensure_borrowable(address: u64, bytes: usize, image_bytes: usize) -> Result<()> {
+    ensure!(address != 0, InvalidInput, "the weights' memory is a null pointer");
+    ensure!(
+        address.is_multiple_of(IMAGE_ALIGNMENT),
+        InvalidInput,
+        "the weights' memory is at {address:#x}, which is not aligned to {IMAGE_ALIGNMENT} bytes"
+    );
+    ensure!(
+        bytes >= image_bytes && address.checked_add(bytes as u64).is_some(),
+        InvalidInput,
+        "the weights' memory has {bytes} bytes, but the layer needs {image_bytes}"
+    );
+    Ok(())
 }
 
 /// When this returns, the data is there for work on any stream.

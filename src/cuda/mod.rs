@@ -28,6 +28,7 @@ mod abi {
 }
 mod cost;
 mod driver;
+mod experts;
 mod kernels;
 mod layer;
 mod layout;
@@ -44,6 +45,7 @@ mod schedule;
 
 pub use cudarc;
 pub use driver::context;
+pub use experts::{CudaExperts, Routes};
 pub use layer::CudaLayer;
 pub use layout::Layout;
 pub use plan::{COUNTER_BYTES, Plan};

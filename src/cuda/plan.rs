@@ -18,7 +18,7 @@ const MOST_BLOCKS: usize = i32::MAX as usize;
 /// The prologue has a block for each token of whole blocks of them.
 const MOST_TOKENS: usize = MOST_BLOCKS / MOST_BLOCK_TOKENS * MOST_BLOCK_TOKENS;
 /// Parts of the workspace start on such a boundary, whatever address the caller's starts at.
-const WORKSPACE_ALIGNMENT: usize = 256;
+pub(super) const WORKSPACE_ALIGNMENT: usize = 256;
 
 /// How one matmul is launched: a pure function of the layers' shapes and widths, the device and the tokens.
 ///
@@ -210,7 +210,7 @@ impl Pass {
 }
 
 /// Granlund and Montgomery's multiplier. A GPU has no integer division, and every block would start with several.
-fn divisor(value: u32) -> WsDivisor {
+pub(super) fn divisor(value: u32) -> WsDivisor {
     let shift = 31 + value.next_power_of_two().ilog2();
     WsDivisor { value, multiplier: (1_u64 << shift).div_ceil(value.into()) as u32, shift }
 }

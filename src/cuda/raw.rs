@@ -17,7 +17,7 @@ use crate::{Batch, FloatType, Result};
 #[derive(Clone, Copy, Debug)]
 pub struct DevicePointer {
     address: u64,
-    float_type: FloatType,
+    pub(super) float_type: FloatType,
 }
 
 impl DevicePointer {
@@ -27,7 +27,7 @@ impl DevicePointer {
     }
 
     /// The address and the kernels' name for the type.
-    fn checked(self, name: &str) -> Result<(u64, u32)> {
+    pub(super) fn checked(self, name: &str) -> Result<(u64, u32)> {
         let (address, size) = (self.address, self.float_type.size() as u64);
         ensure!(address != 0, InvalidInput, "{name} is a null pointer");
         ensure!(address % size == 0, InvalidInput, "{name} is at {address:#x}, which is not aligned to {size} bytes");
@@ -43,14 +43,14 @@ impl DevicePointer {
 /// The arguments of [`CudaLayer::matmul_raw`].
 #[derive(Clone, Copy, Debug)]
 pub struct RawCall {
-    batch: Batch,
-    x: DevicePointer,
-    y: DevicePointer,
-    bias: u64,
-    workspace: u64,
+    pub(super) batch: Batch,
+    pub(super) x: DevicePointer,
+    pub(super) y: DevicePointer,
+    pub(super) bias: u64,
+    pub(super) workspace: u64,
     workspace_bytes: usize,
     counters: u64,
-    overlap: bool,
+    pub(super) overlap: bool,
 }
 
 impl RawCall {
@@ -75,6 +75,13 @@ impl RawCall {
     pub fn overlap(self, overlap: bool) -> Self {
         Self { overlap, ..self }
     }
+
+    pub(super) fn ensure_workspace(&self, needed: usize) -> Result<()> {
+        let given = self.workspace_bytes;
+        ensure!(self.workspace != 0, InvalidInput, "the workspace is a null pointer");
+        ensure!(given >= needed, InvalidInput, "the workspace has {given} bytes, but this call needs {needed}");
+        Ok(())
+    }
 }
 
 impl CudaLayer {
@@ -97,9 +104,7 @@ impl CudaLayer {
         if call.bias != 0 {
             DevicePointer::new(call.bias, FloatType::F32).checked("the bias")?;
         }
-        let (given, needed) = (call.workspace_bytes, plan.workspace_bytes());
-        ensure!(call.workspace != 0, InvalidInput, "the workspace is a null pointer");
-        ensure!(given >= needed, InvalidInput, "the workspace has {given} bytes, but this call needs {needed}");
+        call.ensure_workspace(plan.workspace_bytes())?;
         let counters = call.counters;
         ensure!(
             counters.is_multiple_of(4),

@@ -65,16 +65,16 @@ impl Step {
 }
 
 /// Where each column of a layer goes.
-struct Arrangement<'a> {
+pub(super) struct Arrangement<'a> {
     layer: &'a PackedLayer,
-    shape: Shape,
+    pub shape: Shape,
     steps: Vec<Step>,
     /// Each `WsPiece` as its four words, after the place in `WsLayer::strips` that it belongs to.
     pieces: Vec<(u32, [u32; 4])>,
 }
 
 impl<'a> Arrangement<'a> {
-    fn new(layer: &'a PackedLayer) -> Self {
+    pub fn new(layer: &'a PackedLayer) -> Self {
         let steps = steps_of(layer);
         let copies = layer.columns().iter().map(|column| u32::from(column.copy) + 1).max().unwrap_or(0);
         let pieces = pieces_of(&steps, copies);
@@ -92,7 +92,7 @@ impl<'a> Arrangement<'a> {
     }
 
     /// Fills an image of zeros.
-    fn write(&self, mut image: &mut [u8]) {
+    pub fn write(&self, mut image: &mut [u8]) {
         let (columns, alpha_unit) = self.column_table();
         let factors = self.layer.output_factors().map(|factor| ((factor * alpha_unit) as f32).to_bits());
         let strips = 0..=self.shape.in_features.div_ceil(WS_STRIP) * self.shape.copies;

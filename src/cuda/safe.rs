@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use cudarc::driver::{CudaSlice, CudaStream, CudaView, DevicePtr, DevicePtrMut, DeviceSlice};
 
-use super::driver::failure;
+use super::driver::{Context, failure};
 use super::{COUNTER_BYTES, CudaLayer, DevicePointer, RawCall};
 use crate::error::ensure;
 use crate::{Batch, Element, Result};
@@ -13,7 +13,7 @@ use crate::{Batch, Element, Result};
 #[derive(Debug)]
 pub struct Workspace {
     counters: CudaSlice<u8>,
-    scratch: CudaSlice<u8>,
+    pub(super) scratch: CudaSlice<u8>,
 }
 
 impl Workspace {
@@ -81,7 +81,7 @@ impl CudaLayer {
         strides.ensure_fits(x.len(), bias.map(CudaView::len), y.len())?;
         let owners: [(&str, &CudaStream); 4] =
             [("the stream", stream), ("x", x.stream()), ("y", y.stream()), ("the workspace", workspace.stream())];
-        self.ensure_same_context(owners.into_iter().chain(bias.map(|bias| ("the bias", &**bias.stream()))))?;
+        ensure_same_context(&self.context, owners.into_iter().chain(bias.map(|bias| ("the bias", &**bias.stream()))))?;
 
         let workspace_bytes = workspace.len();
         self.context.enter(|| {
@@ -106,20 +106,23 @@ impl CudaLayer {
     pub fn dequantize<T: Element>(&self, stream: &CudaStream, dense: &mut impl DevicePtrMut<T>) -> Result<()> {
         let (n, k, len) = (self.out_features(), self.in_features(), dense.len());
         ensure!(len == n * k, InvalidInput, "the dense matrix has {len} values, but the layer is {n} x {k}");
-        self.ensure_same_context([("the stream", stream), ("the dense matrix", &**dense.stream())])?;
+        ensure_same_context(&self.context, [("the stream", stream), ("the dense matrix", &**dense.stream())])?;
         self.context.enter(|| {
             let (dense, _writing) = dense.device_ptr_mut(stream);
             // SAFETY: as in `matmul_batch`.
             unsafe { self.dequantize_raw(stream.cu_stream().cast(), DevicePointer::new(dense, T::TYPE)) }
         })
     }
+}
 
-    fn ensure_same_context<'a>(&self, owners: impl IntoIterator<Item = (&'a str, &'a CudaStream)>) -> Result<()> {
-        for (name, stream) in owners {
-            let (context, gpu) = (stream.context().cu_ctx(), stream.context().ordinal());
-            let same = context == self.context.handle();
-            ensure!(same, InvalidInput, "{name} belongs to another context, on GPU {gpu}, than the layer does");
-        }
-        Ok(())
+pub(super) fn ensure_same_context<'a>(
+    own: &Context,
+    owners: impl IntoIterator<Item = (&'a str, &'a CudaStream)>,
+) -> Result<()> {
+    for (name, stream) in owners {
+        let (context, gpu) = (stream.context().cu_ctx(), stream.context().ordinal());
+        let same = context == own.handle();
+        ensure!(same, InvalidInput, "{name} belongs to another context, on GPU {gpu}, than the layer does");
     }
+    Ok(())
 }

@@ -17,7 +17,7 @@ const MOST_TOKENS: u64 = 1 << 53;
 /// Columns of the triangle that one task updates.
 const PANEL: usize = 128;
 
-/// `E[x xᵀ]` over calibration tokens: the uncentred covariance of a layer's input.
+/// `E[x xᵀ]` over calibration tokens, which may have weights: the uncentred covariance of a layer's input.
 #[derive(Clone)]
 pub struct Covariance {
     channels: usize,
@@ -25,6 +25,8 @@ pub struct Covariance {
     lower: Vec<f64>,
     /// `None` for a matrix that was given without its count.
     tokens: Option<u64>,
+    /// The sum of the tokens' weights, and that of their squares.
+    weight_sums: [f64; 2],
 }
 
 impl Covariance {
@@ -37,7 +39,7 @@ impl Covariance {
             "{channels} channels is outside the limits of 1 to {most}"
         );
         let lower = memory::zeroed(channels * channels, &format!("the covariance of {channels} channels"))?;
-        Ok(Self { channels, lower, tokens: Some(0) })
+        Ok(Self { channels, lower, tokens: Some(0), weight_sums: [0.0; 2] })
     }
 
     /// Takes a finished [K, K] matrix. Rounding may have left it slightly asymmetric or indefinite.
@@ -65,18 +67,32 @@ impl Covariance {
 
     /// Says how many tokens the matrix given to [`Covariance::from_matrix`] is the mean of, so that it can be
     /// merged and extended.
-    pub fn with_tokens(mut self, tokens: u64) -> Result<Self> {
+    pub fn with_tokens(self, tokens: u64) -> Result<Self> {
         ensure!(
             (1..=MOST_TOKENS).contains(&tokens),
             InvalidInput,
             "a mean is over 1 to {MOST_TOKENS} tokens, not {tokens}"
         );
-        let factor = tokens as f64 / self.divisor();
+        self.with_weighted_tokens(tokens, [tokens as f64; 2])
+    }
+
+    /// As [`Covariance::with_tokens`], with the sum of the tokens' weights and that of their squares.
+    #[doc(hidden)]
+    pub fn with_weighted_tokens(mut self, tokens: u64, weight_sums: [f64; 2]) -> Result<Self> {
+        let is_possible = weight_sums.iter().all(|sum| (0.0..f64::INFINITY).contains(sum));
+        ensure!(is_possible, InvalidInput, "the tokens' weights cannot add up to {weight_sums:?}");
+        let factor = weight_sums[0] / self.divisor();
         for value in self.lower_columns().flatten() {
             *value *= factor;
             ensure!(value.is_finite(), InvalidInput, "the covariance is too large to be summed over {tokens} tokens");
         }
-        Ok(Self { tokens: Some(tokens), ..self })
+        Ok(Self { tokens: Some(tokens), weight_sums, ..self })
+    }
+
+    /// What [`Covariance::with_weighted_tokens`] takes.
+    #[doc(hidden)]
+    pub fn weight_sums(&self) -> [f64; 2] {
+        self.weight_sums
     }
 
     /// K.
@@ -91,6 +107,12 @@ impl Covariance {
 
     /// Adds activations, [M, K] in row-major order. After an error nothing has been added.
     pub fn add<T: Element>(&mut self, activations: &[T]) -> Result<()> {
+        self.add_weighted(activations, &vec![1.0; activations.len() / self.channels])
+    }
+
+    /// As [`Covariance::add`], with a weight for each token, where that gives each a weight of one. The squared norm
+    /// of the gradient at the layer's output is a good one. Only the ratios among all tokens' weights matter.
+    pub fn add_weighted<T: Element>(&mut self, activations: &[T], weights: &[f32]) -> Result<()> {
         let (k, seen) = (self.channels, self.counted()?);
         ensure!(
             activations.len().is_multiple_of(k),
@@ -98,6 +120,12 @@ impl Covariance {
             "{} activations are not a whole number of tokens of K = {k}",
             activations.len()
         );
+        let (count, tokens) = (weights.len(), activations.len() / k);
+        ensure!(count == tokens, InvalidInput, "there are {count} weights for {tokens} tokens");
+        for (token, weight) in weights.iter().enumerate() {
+            ensure!((0.0..f32::INFINITY).contains(weight), InvalidInput, "the weight of token {token} is {weight}");
+        }
+
         let mut buffer = vec![0.0; activations.len().min(CHUNK_TOKENS * k)];
         for (token, row) in activations.chunks(k).enumerate() {
             T::widen(row, &mut buffer[..k]);
@@ -109,20 +137,29 @@ impl Covariance {
                 ));
             }
         }
-        for chunk in activations.chunks(CHUNK_TOKENS * k) {
+        for (chunk, weights) in activations.chunks(CHUNK_TOKENS * k).zip(weights.chunks(CHUNK_TOKENS)) {
             T::widen(chunk, &mut buffer[..chunk.len()]);
-            self.add_chunk(&mut buffer[..chunk.len()]);
+            self.add_chunk(&mut buffer[..chunk.len()], weights);
         }
-        self.tokens = Some(seen.saturating_add((activations.len() / k) as u64));
+        self.tokens = Some(seen.saturating_add(tokens as u64));
         Ok(())
     }
 
-    fn add_chunk(&mut self, chunk: &mut [f32]) {
+    fn add_chunk(&mut self, chunk: &mut [f32], weights: &[f32]) {
         let k = self.channels;
+        let heaviest = weights.iter().copied().fold(f32::MIN_POSITIVE, f32::max);
+        for (token, &weight) in chunk.chunks_mut(k).zip(weights) {
+            let root = (weight / heaviest).sqrt();
+            token.iter_mut().for_each(|value| *value *= root);
+            self.weight_sums[0] += f64::from(weight);
+            self.weight_sums[1] += f64::from(weight).powi(2);
+        }
+
         // A power of two brings the largest value near one, so that no square overflows or vanishes in f32.
         let largest = f32::from_bits(chunk.iter().map(|value| value.abs().to_bits()).max().unwrap_or(0));
         let unit = largest.log2().round().clamp(-120.0, 120.0).exp2();
         chunk.iter_mut().for_each(|value| *value *= unit.recip());
+        let factor = f64::from(unit).powi(2) * f64::from(heaviest);
         let x = MatRef::from_column_major_slice(chunk, k, chunk.len() / k);
         self.lower.par_chunks_mut(PANEL * k).enumerate().with_max_len(1).for_each(|(panel, sums)| {
             let (first, width) = (panel * PANEL, sums.len() / k);
@@ -131,7 +168,7 @@ impl Covariance {
             matmul(&mut product, Accum::Replace, below, x.subrows(first, width).transpose(), 1.0, Par::Seq);
             for (j, column) in sums.chunks_mut(k).enumerate() {
                 for (sum, &term) in column[first..].iter_mut().zip(product.col_as_slice(j)) {
-                    *sum += f64::from(term) * f64::from(unit).powi(2);
+                    *sum += f64::from(term) * factor;
                 }
             }
         });
@@ -142,10 +179,18 @@ impl Covariance {
         let (k, other_k) = (self.channels, other.channels);
         ensure!(k == other_k, InvalidInput, "a covariance of {other_k} channels cannot be merged into one of {k}");
         self.tokens = Some(self.counted()?.saturating_add(other.counted()?));
-        for (j, column) in self.lower_columns().enumerate() {
-            column.iter_mut().zip(&other.lower[j * k + j..]).for_each(|(sum, term)| *sum += term);
-        }
+        self.weight_sums = [0, 1].map(|index| self.weight_sums[index] + other.weight_sums[index]);
+        self.mix(1.0, other, 1.0);
         Ok(())
+    }
+
+    /// The sums become `own` times themselves, plus `theirs` times those of `other`, which is of the same size.
+    fn mix(&mut self, own: f64, other: &Self, theirs: f64) {
+        let k = self.channels;
+        for (j, column) in self.lower_columns().enumerate() {
+            let terms = &other.lower[j * k + j..];
+            column.iter_mut().zip(terms).for_each(|(sum, term)| *sum = own * *sum + theirs * term);
+        }
     }
 
     /// The whole symmetric [K, K] mean.
@@ -159,16 +204,32 @@ impl Covariance {
     /// The estimate for text that was not seen: as if K more tokens had come, with the same energies and no correlation.
     ///
     /// A text's tokens are far from independent, so it shows correlations that other texts lack, and the encoder would
-    /// hide its error behind them.
+    /// hide its error behind them. Tokens of unequal weights count as fewer.
     ///
     /// It fails for a matrix that has not been told its number of tokens.
     pub fn shrunk(mut self) -> Result<Self> {
         let unknown =
             || crate::error::error!(InvalidInput, "a covariance cannot be shrunk without its number of tokens");
-        let tokens = self.tokens.ok_or_else(unknown)? as f64;
-        let kept = tokens / (tokens + self.channels as f64);
+        self.tokens.ok_or_else(unknown)?;
+        let kept = self.trust();
         self.lower_columns().flat_map(|column| &mut column[1..]).for_each(|value| *value *= kept);
         Ok(self)
+    }
+
+    /// As [`Covariance::shrunk`], but the K tokens that are imagined are like those of `prior`, of the same size.
+    #[cfg(feature = "model")]
+    pub(crate) fn shrunk_toward(mut self, prior: &Self) -> Self {
+        let kept = self.trust();
+        self.mix(kept / self.divisor(), prior, (1.0 - kept) / prior.divisor());
+        Self { tokens: prior.tokens.max(self.tokens), weight_sums: [1.0; 2], ..self }
+    }
+
+    /// The share of an estimate that rests on the tokens seen, by Kish's effective number of them.
+    fn trust(&self) -> f64 {
+        let [sum, squares] = self.weight_sums;
+        let mut tokens = if squares > 0.0 { sum / squares * sum } else { 0.0 };
+        if std::env::var("WS_NO_ESS").is_ok() { tokens = self.tokens.unwrap_or(0) as f64; } // KNOB
+        tokens / (tokens + self.channels as f64)
     }
 
     /// The middle eigenvalue of the mean, which is that of a typical direction.
@@ -211,7 +272,7 @@ impl Covariance {
     }
 
     fn divisor(&self) -> f64 {
-        self.tokens.map_or(1.0, |tokens| tokens.max(1) as f64)
+        Some(self.weight_sums[0]).filter(|&sum| sum > 0.0).unwrap_or(1.0)
     }
 
     fn counted(&self) -> Result<u64> {

@@ -12,7 +12,7 @@ use super::checkpoint::companions::{self, Companion};
 pub use super::checkpoint::folder::PYTHON_ADVICE;
 use super::checkpoint::folder::{self, CONFIG};
 pub use super::progress::Tracker;
-pub use super::recipe::calibrator::{Calibrator, Gradients, Moments, Streams};
+pub use super::recipe::calibrator::{Calibrator, Gradients, Moments, Request, Streams};
 pub use super::recipe::drift::Moments as Drift;
 pub use super::recipe::outline::{Outline, Place};
 pub use super::recipe::run;
@@ -21,6 +21,7 @@ pub use super::recipe::store::Store;
 pub use super::recipe::sweep::file_of;
 pub use super::recipe::team::Team;
 pub use super::text::corpus::Extent;
+use super::text::script::Script;
 use super::text::settings::Object;
 use super::text::tokenizer::Tokenizer;
 use super::text::{corpus, json};
@@ -122,12 +123,10 @@ impl Source for Folder<'_> {
     }
 }
 
-/// The covariance of some channels of a layer's input, from its mean over `tokens`.
-pub fn covariance(layer: &LayerShape, channels: usize, mean: &[f64], tokens: u64) -> Result<Covariance> {
-    if tokens == 0 {
-        return Covariance::new(channels);
-    }
-    let found = Covariance::from_matrix(channels, mean).and_then(|found| found.with_tokens(tokens));
+/// The covariance of some channels of a layer's input, from its weighted mean over `tokens`.
+pub fn covariance(layer: &LayerShape, mean: &[f64], tokens: u64, weight_sums: [f64; 2]) -> Result<Covariance> {
+    let found = Covariance::from_matrix(mean.len().isqrt(), mean);
+    let found = found.and_then(|found| found.with_weighted_tokens(tokens, weight_sums));
     found.map_err(|cause| cause.about(format_args!("the input of `{}`", layer.name)))
 }
 
@@ -154,6 +153,17 @@ pub struct Vocabulary {
     size: usize,
 }
 
+impl Vocabulary {
+    fn tokenizer(self) -> Result<Tokenizer> {
+        Tokenizer::new(&self.definition, self.special_tokens, self.template, self.size)
+    }
+
+    /// What a model needs to write conversations of `context` tokens, as JSON: null if it has no template for them.
+    pub fn script(self, context: usize) -> Result<String> {
+        Ok(serde_json::json!(Script::new(&self.tokenizer()?, context)).to_string())
+    }
+}
+
 /// Windows of tokens from the start of a file, as the command reads them.
 pub fn windows(
     path: &Path,
@@ -161,6 +171,5 @@ pub fn windows(
     extent: Extent,
     notify: &mut dyn FnMut(Event),
 ) -> Result<Vec<Vec<u32>>> {
-    let Vocabulary { definition, special_tokens, template, size } = vocabulary;
-    corpus::windows(path, &Tokenizer::new(&definition, special_tokens, template, size)?, extent, notify)
+    corpus::windows(path, &vocabulary.tokenizer()?, extent, notify)
 }

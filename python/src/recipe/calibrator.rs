@@ -2,15 +2,16 @@
 
 use std::ops::Range;
 
+use pyo3::call::PyCallArgs;
 use pyo3::prelude::*;
-use watersic::encode::Covariance;
 use watersic::model::foreign::{
-    Calibrator, Drift, Extent, Gradients, LayerShape, Moments, Place, Store, Streams, Team, Tracker, covariance,
+    Calibrator, Drift, Extent, Gradients, LayerShape, Moments, Place, Request, Store, Streams, Team, Tracker, covariance,
     file_of,
 };
 use watersic::{PackedLayer, Result};
 
 use super::host::{Host, values};
+use crate::work::exception;
 
 /// What the package knows before the work starts.
 #[derive(Clone, Copy, serde::Deserialize)]
@@ -39,17 +40,37 @@ impl Torch<'_> {
         Ok(())
     }
 
-    fn moments_at(&self, place: Place, layer: &LayerShape, with_drift: bool) -> Result<Moments> {
-        let (mean, tokens, drift) = self.host.call("moments", (place.block, place.stage, with_drift), |found| {
-            let drift = found.get_item(2)?;
-            let halves = || Ok::<_, PyErr>((values::<f32>(&drift.get_item(0)?)?, drift.get_item(1)?.extract()?));
-            let halves = (!drift.is_none()).then(halves).transpose()?;
-            Ok((values(&found.get_item(0)?)?, found.get_item(1)?.extract()?, halves))
-        })?;
-        let drift =
-            drift.map(|(sums, tokens)| Drift::from_sums(layer.inputs, sums.split_at(sums.len() / 2).into(), tokens));
-        Ok(Moments { covariance: covariance(layer, layer.inputs, &mean, tokens)?, drift })
+    /// Calls a method that returns a `Moments` of `_covariance.py`.
+    fn moments_from(
+        &self,
+        method: &'static str,
+        arguments: impl for<'py> PyCallArgs<'py> + Send + 'static,
+        layer: &LayerShape,
+    ) -> Result<Moments> {
+        let layer = layer.clone();
+        self.host.call(method, arguments, move |found| {
+            let one = |sums: PyResult<Bound<'_, PyAny>>| {
+                let (mean, tokens, weight_sums): (Bound<'_, PyAny>, _, _) = sums?.extract()?;
+                covariance(&layer, &values(&mean)?, tokens, weight_sums).map_err(exception)
+            };
+            let all = |name: &str| found.getattr(name)?.try_iter()?.map(one).collect::<PyResult<Vec<_>>>();
+            let halves = |(sums, weights): (Bound<'_, PyAny>, [f64; 2])| {
+                let sums = values::<f32>(&sums)?;
+                Ok::<_, PyErr>(Drift::from_sums(layer.inputs, sums.split_at(sums.len() / 2).into(), weights))
+            };
+            let drift = found.getattr("drift")?.extract::<Option<_>>()?.map(halves).transpose()?;
+            Ok(Moments { covariances: all("covariances")?, priors: all("priors")?, drift })
+        })
     }
+}
+
+fn bytes_of(values: &[f32]) -> Vec<u8> {
+    values.iter().flat_map(|value| value.to_ne_bytes()).collect()
+}
+
+/// By layer and by sequence.
+fn weights_of(request: &Request<'_>) -> Vec<Vec<Vec<u8>>> {
+    request.weights.iter().map(|weights| weights.0.iter().map(|sequence| bytes_of(sequence)).collect()).collect()
 }
 
 impl Team for Torch<'_> {
@@ -119,28 +140,30 @@ impl Gradients for Torch<'_> {
         self.host.tell("back_through", (block,))
     }
 
-    fn half_covariance(&mut self, stage: usize, layer: &LayerShape, channels: Range<usize>) -> Result<Covariance> {
-        let (mean, tokens) = self.host.call("half_covariance", (stage, channels.start, channels.end), |found| {
-            Ok((values(&found.get_item(0)?)?, found.get_item(1)?.extract()?))
-        })?;
-        covariance(layer, channels.len(), &mean, tokens)
+    fn norms(&self, stage: usize, member: usize) -> Result<Vec<Vec<f32>>> {
+        self.host.call("norms", (stage, member), |all| all.try_iter()?.map(|sequence| values(&sequence?)).collect())
     }
 
-    fn row_weights(&self, stage: usize, member: usize, _: &LayerShape) -> Result<Vec<f32>> {
-        self.host.call("row_weights", (stage, member), values)
+    fn half_moments(&mut self, stage: usize, request: &Request<'_>, channels: Range<usize>) -> Result<Moments> {
+        let arguments = (stage, channels.start, channels.end, weights_of(request));
+        self.moments_from("half_moments", arguments, request.layer)
+    }
+
+    fn row_weights(&self, stage: usize, member: usize, _: &LayerShape) -> Result<(Vec<f32>, usize)> {
+        let read = |found: &Bound<'_, PyAny>| Ok((values(&found.get_item(0)?)?, found.get_item(1)?.extract()?));
+        self.host.call("row_weights", (stage, member), read)
     }
 
     fn cost(&self, stage: usize, member: usize, _: &LayerShape, error: &[f32]) -> Result<f32> {
-        let error: Vec<u8> = error.iter().flat_map(|value| value.to_ne_bytes()).collect();
-        self.host.call("cost", (stage, member, error), |cost| cost.extract())
+        self.host.call("cost", (stage, member, bytes_of(error)), |cost| cost.extract())
     }
 
     fn release(&self, _: usize) {}
 }
 
 impl Streams for Torch<'_> {
-    fn moments(&mut self, place: Place, layer: &LayerShape) -> Result<Moments> {
-        self.moments_at(place, layer, true)
+    fn moments(&mut self, place: Place, request: &Request<'_>) -> Result<Moments> {
+        self.moments_from("moments", (place.block, place.stage, weights_of(request), true), request.layer)
     }
 
     fn advance(&mut self, place: Place, packed: &[(usize, PackedLayer)]) -> Result<()> {
@@ -157,6 +180,7 @@ impl Streams for Torch<'_> {
     fn release(&self, _: usize) {}
 
     fn finish(self: Box<Self>, head: &LayerShape, with_drift: bool) -> Result<Moments> {
-        self.moments_at(Place { block: self.facts.blocks, stage: 0 }, head, with_drift)
+        let even: Vec<Vec<Vec<u8>>> = vec![Vec::new()];
+        self.moments_from("moments", (self.facts.blocks, 0, even, with_drift), head)
     }
 }

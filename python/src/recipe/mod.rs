@@ -87,3 +87,10 @@ pub fn text_windows(
     let windows = run(py, || foreign::windows(&path, vocabulary, Extent { samples, context }, &mut notify))?;
     Ok((windows, warnings))
 }
+
+/// What a model needs to write conversations, as JSON.
+#[pyfunction]
+pub fn chat_script(py: Python<'_>, vocabulary: &str, context: usize) -> PyResult<String> {
+    let vocabulary: foreign::Vocabulary = serde_json::from_str(vocabulary).map_err(invalid)?;
+    run(py, || vocabulary.script(context))
+}

@@ -5,18 +5,22 @@ import itertools
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
+from .._transformers._stacked import is_stacked
 from ._batches import Batches, draw, generator
-from ._covariance import CovarianceSum
-from ._model import Block, Model
+from ._covariance import CovarianceSum, Moments, TokenWeights, weights_for
+from ._experts import ExpertLayer
+from ._model import Block, Layer, Model
 from ._passes import Pass, Request, waiting
 from ._ranks import Ranks
+from ._routed import Routed
 from ._structure import prediction
-from ._tracing import first_input
+from ._tracing import first_input, routed_inputs
 
 
 class _Call:
@@ -62,20 +66,33 @@ class _Detour(torch.autograd.Function):
         return None, None, None, *found
 
 
+class _Trace(NamedTuple):
+    """What a module saw of one batch."""
+
+    number: int
+    inputs: list[torch.Tensor]
+    gradient: torch.Tensor
+
+
 class Gradients:
     def __init__(self, model: Model, blocks: list[Block], batches: Batches, ranks: Ranks, folder: Path) -> None:
         self._model, self._blocks, self._batches, self._ranks, self._folder = model, blocks, batches, ranks, folder
         self._passes: list[Pass] = []
         self._block = blocks[-1]
-        # For each layer of that block: the turn of each batch, its input, and the gradient of its output.
-        self._traces: dict[Any, list[tuple[int, torch.Tensor, torch.Tensor]]] = {}
+        # For each module of that block, the batches that are traced, and the squared norms of every batch's gradients.
+        self._traces: dict[Any, list[_Trace]] = {}
+        self._norms: dict[Any, dict[int, Any]] = {}
+        # The place of each batch among those that are traced.
         self._turns: dict[int, int] = {}
+        self._halves: dict[Any, Routed] = {}
+        self._loaded = contextlib.ExitStack()
 
     def forward(self, samples: int) -> Iterator[tuple[float, str]]:
-        """Runs `samples` of the batches to the end, and a little way back."""
+        """Runs the batches to the end, and a little way back. `samples` of them will be traced."""
         self._folder.mkdir(parents=True, exist_ok=True)
         self._turns = {turn * len(self._batches) // samples: turn for turn in range(samples)}
-        for number in self._ranks.share(list(self._turns)):
+        others = [number for number in range(len(self._batches)) if number not in self._turns]
+        for number in self._ranks.share([*self._turns, *others]):
             self._passes.append(self._batches.new_pass(number))
             self._passes[-1].start(self._run)
 
@@ -125,8 +142,10 @@ class Gradients:
         return torch.dot(rows.flatten(), gradient.flatten())
 
     def back_through(self, index: int) -> None:
-        self._block = self._blocks[index]
+        self._loaded.close()
+        self._block, self._halves = self._blocks[index], {}
         self._traces = {layer.module: [] for layer in self._block.layers}
+        self._norms = {module: {} for module in self._traces}
 
         def is_due(request: Request) -> bool:
             return not request.is_first or request.block.index is None or request.block.index >= index
@@ -136,16 +155,20 @@ class Gradients:
                 while found:
                     one, request = found.pop(0)
                     one.answer(self._backward(*request.args))
+        # What experts' layers saw is worked out when it is asked for.
+        if any(stage.experts for stage in self._block.stages):
+            self._loaded.enter_context(self._model.loaded(self._block))
 
     def _backward(self, call: _Call, gradients: tuple[Any, ...], needed: tuple[bool, ...]) -> list[Any]:
         """Runs the block again, and gives the gradients of its inputs."""
         saved = torch.load(call.path, map_location=self._model.device, weights_only=True)
         call.path.unlink()
         leaves = [tensor.requires_grad_(is_needed) for tensor, is_needed in zip(saved, needed, strict=True)]
-        seen: dict[Any, tuple[torch.Tensor, torch.Tensor]] = {}
+        seen: dict[Any, tuple[list[torch.Tensor], torch.Tensor]] = {}
 
         def note(module: Any, args: tuple[Any, ...], kwargs: dict[str, Any], output: torch.Tensor) -> torch.Tensor:
-            seen.setdefault(module, (first_input(args, kwargs).detach(), output.requires_grad_()))
+            inputs = routed_inputs(args, kwargs) if is_stacked(module) else [first_input(args, kwargs)]
+            seen.setdefault(module, (inputs, output.requires_grad_()))
             # The block may go on in place.
             return output.clone()
 
@@ -162,43 +185,70 @@ class Gradients:
         ends, given = zip(*pairs, strict=True)
         found = iter(torch.autograd.grad(ends, wanted, given, materialize_grads=True))
         for module, (inputs, _) in seen.items():
-            trace = self._turns[call.own.number], call.own.rows(inputs), call.own.rows(next(found))
-            self._traces[module].append(trace)
+            number, gradient = call.own.number, call.own.rows(next(found))
+            self._norms[module][number] = gradient.square().sum(1).cpu().numpy()
+            if number in self._turns:
+                self._traces[module].append(_Trace(number, [call.own.rows(one) for one in inputs], gradient))
         return [next(found) if leaf.requires_grad else None for leaf in leaves]
 
-    def half_covariance(self, stage: int, first: int, end: int) -> tuple[Any, int]:
-        covariance = CovarianceSum(end - first, self._model.device)
-        for turn, inputs, _ in self._traces[self._block.stages[stage].layers[0].module]:
-            if turn % 2 == 0:
-                covariance.add(inputs[:, first:end])
-        return covariance.finish(self._ranks)
+    def norms(self, stage: int, member: int) -> list[Any]:
+        own = self._norms[self._block.stages[stage].layers[member].module]
+        found = {number: norms for part in self._ranks.gather(own) for number, norms in part.items()}
+        return [found.get(number, np.empty(0, np.float32)) for number in range(len(self._batches))]
 
-    def row_weights(self, stage: int, member: int) -> Any:
+    def half_moments(self, stage: int, first: int, end: int, weights: list[TokenWeights]) -> Moments:
+        layers = self._block.stages[stage].layers
+        module = layers[0].module
+        half = [trace for trace in self._traces[module] if self._turns[trace.number] % 2 == 0]
+        if is_stacked(module):
+            return self._halves.setdefault(module, self._routed(half)).moments(layers, weights[0], range(first, end))
+
+        def mean(own: TokenWeights) -> Any:
+            covariance = CovarianceSum(end - first, self._model.device)
+            for number, (inputs,), _ in half:
+                covariance.add(inputs[:, first:end], weights_for(inputs, own, number))
+            return covariance.finish(self._ranks)
+
+        return Moments([mean(own) for own in weights])
+
+    def _routed(self, traces: list[_Trace]) -> Routed:
+        return Routed([(trace.number, trace.inputs) for trace in traces], self._ranks, self._model.device)
+
+    def _seen_by(self, layer: Layer) -> list[tuple[torch.Tensor, torch.Tensor]]:
+        """Rows of the layer's input, and of the gradient at its output."""
+        traces = self._traces[layer.module]
+        if isinstance(layer, ExpertLayer):
+            return self._routed(traces).traces(layer, [trace.gradient for trace in traces])
+        return [(trace.inputs[0], trace.gradient) for trace in traces]
+
+    def row_weights(self, stage: int, member: int) -> tuple[Any, int]:
         layer = self._block.stages[stage].layers[member]
-        total = torch.zeros(layer.shape[0], dtype=torch.float64, device=self._model.device)
-        for _, _, gradients in self._traces[layer.module]:
+        total, seen = torch.zeros(layer.shape[0], dtype=torch.float64, device=self._model.device), self._seen_by(layer)
+        for _, gradients in seen:
             total += gradients.double().square().sum(0)
         mean = self._mean(total, layer.module).float().cpu()
         if not mean.isfinite().all():
             raise ValueError(f"the gradient at `{layer.name}` is not finite")
-        return (mean if mean.any() else torch.ones_like(mean)).numpy()
+        [tokens] = self._ranks.counts([sum(len(gradients) for _, gradients in seen)])
+        return (mean if mean.any() else torch.ones_like(mean)).numpy(), tokens
 
     def cost(self, stage: int, member: int, error: bytes) -> float:
         layer, device = self._block.stages[stage].layers[member], self._model.device
         change = torch.frombuffer(bytearray(error), dtype=torch.float32).view(layer.shape).to(device)
         total = torch.zeros(1, dtype=torch.float64, device=device)
-        for _, inputs, gradients in self._traces[layer.module]:
+        for inputs, gradients in self._seen_by(layer):
             total += ((inputs @ change.T) * gradients).sum(1).double().square().sum()
         return float(self._mean(total, layer.module))
 
     def _mean(self, total: torch.Tensor, module: Any) -> torch.Tensor:
-        [tokens] = self._ranks.counts([sum(len(inputs) for _, inputs, _ in self._traces[module])])
+        [tokens] = self._ranks.counts([sum(len(trace.gradient) for trace in self._traces[module])])
         return self._ranks.sum(total) / max(tokens, 1)
 
     def close(self) -> None:
+        self._loaded.close()
         for one in self._passes:
             one.close()
-        self._traces = {}
+        self._traces, self._norms, self._halves = {}, {}, {}
         shutil.rmtree(self._folder, ignore_errors=True)
 
 

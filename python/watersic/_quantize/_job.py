@@ -20,6 +20,7 @@ from .._arrays import contiguous
 from .._encode import QuantizationWarning
 from . import _text
 from ._batches import Batches, key_of
+from ._experts import ExpertLayer
 from ._files import Files, locate
 from ._gradients import Gradients
 from ._model import Model, Stage, is_causal
@@ -175,7 +176,7 @@ class Job:
         if sampling is not None:
             samples, context = sampling.samples, sampling.context
             work = _SAMPLING_COST * samples * context * sum(math.prod(layer.shape) for layer in self._layers.values())
-        opening = None if sampling is None else sampling.opening
+        opening = None if sampling is None else (sampling.opening, sampling.script)
         fingerprint = key_of(self._batches.fingerprint(), samples, context, opening, self._options.seed)
         if len(set(self._ranks.gather(fingerprint))) > 1:
             raise ValueError("the ranks have different calibration data: give all of it to each, and they share it out")
@@ -210,9 +211,13 @@ class Job:
 
     def weights(self, name: str) -> Any:
         layer = self._layers[name]
+        if isinstance(layer, ExpertLayer):
+            experts, files = layer.experts, self._model.files
+            matrix = experts.read(layer.number, layer.kind) if experts.stacks else files.read(f"{name}.weight")
+            return contiguous(matrix, np.float32, name)
         is_tied = self._structure.is_tied and layer is self._structure.head
         stored = self._structure.embedding if is_tied else None
-        return contiguous(layer.oriented(self._model.files.read(f"{(stored or layer).name}.weight")), np.float32, name)
+        return contiguous(layer.within(self._model.files.read(f"{(stored or layer).name}.weight")), np.float32, name)
 
     def tensor(self, name: str) -> Any:
         return self._model.files.read(name).numpy()
@@ -236,8 +241,8 @@ class Job:
         )
         self._cleanup.callback(gradients.close)
         self._steps = gradients.forward(samples)
-        self.back_through, self.half_covariance = gradients.back_through, gradients.half_covariance
-        self.row_weights, self.cost = gradients.row_weights, gradients.cost
+        self.back_through, self.norms = gradients.back_through, gradients.norms
+        self.half_moments, self.row_weights, self.cost = gradients.half_moments, gradients.row_weights, gradients.cost
 
     def start_streams(self, with_dense: bool, files: list[Path]) -> None:
         if self._gradients is not None:

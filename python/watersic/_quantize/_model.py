@@ -14,6 +14,7 @@ import torch
 import transformers
 from torch import nn
 
+from .._transformers._stacked import is_stacked
 from ._files import Files
 from ._weights import Weights
 
@@ -25,22 +26,27 @@ class Layer:
     name: str
     module: Any
 
-    def oriented(self, weights: torch.Tensor) -> torch.Tensor:
-        """Turns the module's weights into [N, K], or back."""
-        return weights.T if isinstance(self.module, transformers.Conv1D) else weights
+    @property
+    def parameter(self) -> torch.Tensor:
+        return self.module.weight
+
+    def within(self, values: torch.Tensor) -> torch.Tensor:
+        """The matrix as [N, K], a view of values that are laid out like `parameter`."""
+        return values.T if isinstance(self.module, transformers.Conv1D) else values
 
     @property
     def shape(self) -> tuple[int, int]:
-        outputs, inputs = self.oriented(self.module.weight).shape
+        outputs, inputs = self.within(self.parameter).shape
         return outputs, inputs
 
 
 @dataclass(eq=False)
 class Stage:
-    """Layers that share an input."""
+    """Layers that share an input, or else some layers of these `experts`."""
 
     layers: list[Layer]
     writes_residual: bool = False
+    experts: Any = None
 
 
 @dataclass(eq=False)
@@ -205,6 +211,9 @@ def _empty_model(folder: Path, trust_remote_code: bool) -> Any:
     for module in model.modules():
         if isinstance(module, transformers.PreTrainedModel) and hasattr(module.config, "use_cache"):
             module.config.use_cache = False
+        # The others are for 16-bit types, or copy an expert's weights for each of its tokens.
+        if is_stacked(module):
+            module.config._experts_implementation_internal = "eager"
     return model.eval()
 
 

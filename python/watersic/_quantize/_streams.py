@@ -12,11 +12,12 @@ from torch.utils._pytree import tree_map_only
 
 from .. import _native
 from ._batches import Batches
-from ._covariance import CovarianceSum
+from ._covariance import CovarianceSum, Moments, TokenWeights, weights_for
 from ._model import Block, Model, Stage, holding
 from ._passes import Pass, Request, waiting
 from ._ranks import Ranks
-from ._tracing import Watch, adds_to_stream, first_input
+from ._routed import Routed
+from ._tracing import Watch, adds_to_stream, first_input, routed_inputs
 
 
 class _Seen(BaseException):
@@ -35,6 +36,8 @@ class Streams:
         self._loaded = contextlib.ExitStack()
         # The current block's packed layers so far, expanded.
         self._weights: dict[Any, torch.Tensor] = {}
+        # What its modules of experts are given, which the later stages of each share.
+        self._routed: dict[Any, Routed] = {}
 
     def start(self, *, with_dense: bool) -> None:
         self._has_dense = with_dense
@@ -58,17 +61,13 @@ class Streams:
     def pack(self, index: int, layers: list[tuple[int, _native.PackedLayer]]) -> None:
         block = self._blocks[index]
         if block is self._current:
-            self._weights |= self._expanded(block, {block.layers[number].name: layer for number, layer in layers})
-
-    def _expanded(self, block: Block, packed: Mapping[str, _native.PackedLayer]) -> dict[Any, torch.Tensor]:
-        layers = [layer for layer in block.layers if layer.name in packed]
-        values = (torch.from_numpy(packed[layer.name].dequantize()).to(self._model.device) for layer in layers)
-        return {layer.module.weight: layer.oriented(value) for layer, value in zip(layers, values, strict=True)}
+            all_layers = block.layers
+            _expanded(block, {all_layers[number].name: layer for number, layer in layers}, self._weights)
 
     def _go_to(self, index: int) -> None:
         """Runs all that comes before a block, with the packed layers that have been saved, and loads the block."""
         self._loaded.close()
-        self._weights = {}
+        self._weights, self._routed = {}, {}
 
         def is_before(request: Request) -> bool:
             return request.block.index is None or request.block.index < index
@@ -76,8 +75,8 @@ class Streams:
         while found := waiting(self._packed + self._dense, is_before):
             block = found[0][1].block
             saved = {} if block.index is None else _native.load(self._files[block.index])
-            weights = self._expanded(block, saved)
             with self._model.loaded(block):
+                weights = _expanded(block, saved, {})
                 while found:
                     one, request = found.pop(0)
                     with holding(weights if one in self._packed else {}), _remembering(request, 0):
@@ -86,38 +85,62 @@ class Streams:
         self._current = self._blocks[index]
         self._loaded.enter_context(self._model.loaded(self._current))
 
-    def moments(self, index: int, place: int, with_drift: bool) -> tuple[Any, int, Any]:
-        """The mean of `x xᵀ` at a stage, its tokens, and for each half of the batches the sum of `drift xᵀ`."""
+    def moments(self, index: int, place: int, weights: list[TokenWeights], with_drift: bool) -> Moments:
         block = self._blocks[index]
         if block is not self._current:
             self._go_to(index)
         stage, device = block.stages[place], self._model.device
         outputs, inputs = stage.layers[0].shape
+        if stage.experts:
+            with holding(self._weights):
+                return self._routed_at(block, place).moments(stage.layers, weights[0], range(inputs))
         with_drift = with_drift and self._has_dense
 
-        covariance = CovarianceSum(inputs, device)
+        covariances = [CovarianceSum(inputs, device) for _ in weights]
         width = outputs if stage.writes_residual else inputs
         drifts = torch.zeros(2, width if with_drift else 0, inputs, device=device)
-        halves, is_comparable = [0, 0], True
+        halves, is_comparable = torch.zeros(2, dtype=torch.float64, device=device), True
         for turn, packed in enumerate(self._packed):
             with holding(self._weights):
                 seen = _observe(packed, block, place, settled=place, with_sum=with_drift)
             if not seen:
                 continue
-            half = 2 * packed.number // len(self._batches)
-            covariance.add(seen[0])
-            halves[half] += len(seen[0])
+            shares = [weights_for(seen[0], own, packed.number) for own in weights]
+            for covariance, share in zip(covariances, shares, strict=True):
+                covariance.add(seen[0], share)
             if not with_drift:
                 continue
             dense = _observe(self._dense[turn], block, place, settled=place + 1, with_sum=True)
             # A router may have sent other tokens this way.
             is_comparable &= len(dense) == 1 + stage.writes_residual and [*map(len, dense)] == [*map(len, seen)]
             if is_comparable:
-                drifts[half].addmm_((dense[-1] - seen[-1]).T, seen[0])
+                half, share = 2 * packed.number // len(self._batches), torch.stack(shares).mean(0)
+                drifts[half].addmm_(((dense[-1] - seen[-1]) * share[:, None]).T, seen[0])
+                halves[half] += share.sum()
 
-        *halves, mismatches = self._ranks.counts([*halves, not is_comparable])
-        drift = (self._ranks.sum(drifts).cpu().numpy(), halves) if with_drift and not mismatches else None
-        return *covariance.finish(self._ranks), drift
+        means = [covariance.finish(self._ranks) for covariance in covariances]
+        if not with_drift or any(self._ranks.counts([not is_comparable])):
+            return Moments(means)
+        return Moments(means, drift=(self._ranks.sum(drifts).cpu().numpy(), self._ranks.sum(halves).tolist()))
+
+    def _routed_at(self, block: Block, place: int) -> Routed:
+        experts = block.stages[place].experts
+        if experts not in self._routed:
+            calls = [(one.number, _observe(one, block, place, settled=place, with_sum=False)) for one in self._packed]
+            self._routed[experts] = Routed([call for call in calls if call[1]], self._ranks, self._model.device)
+        return self._routed[experts]
+
+
+def _expanded(
+    block: Block, packed: Mapping[str, _native.PackedLayer], values: dict[Any, torch.Tensor]
+) -> dict[Any, torch.Tensor]:
+    """Writes packed layers into `values`, which are copies of a loaded block's parameters."""
+    for layer in block.layers:
+        if layer.name in packed:
+            if layer.parameter not in values:
+                values[layer.parameter] = layer.parameter.detach().clone()
+            layer.within(values[layer.parameter]).copy_(torch.from_numpy(packed[layer.name].dequantize()))
+    return values
 
 
 def _observe(one: Pass, block: Block, place: int, *, settled: int, with_sum: bool) -> list[torch.Tensor]:
@@ -143,7 +166,7 @@ def _watching(stage: Stage, with_sum: bool) -> Iterator[list[torch.Tensor]]:
 
     def enter(_: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         if not seen:
-            seen.append(first_input(args, kwargs))
+            seen.extend(routed_inputs(args, kwargs) if stage.experts else [first_input(args, kwargs)])
         if not goes_on:
             raise _Seen
 

@@ -10,10 +10,13 @@ import transformers
 from torch import nn
 from torch.utils.weak import WeakIdKeyDictionary
 
+from .._transformers._stacked import is_stacked
+from ._experts import Experts
 from ._model import Block, Layer, Model, Stage
 from ._tracing import Watch, adds_to_stream, first_input, is_same
 
 _LINEAR = (nn.Linear, transformers.Conv1D)
+_TOWER, _TIED = "part of a vision or audio tower", "tied to another module"
 # A layer whose output reaches a choice, with no other product on the way, is a router.
 _CHOICES = ("topk", "argmax", "sort", "argsort")
 _PRODUCTS = (
@@ -42,6 +45,7 @@ class Structure:
         self._towers = () if towers else tuple(_towers(model.module))
 
         self.blocks: list[Block] = []
+        self.experts: list[Experts] = []
         self._visited: set[Block] = set()
         self._called: set[Any] = set()
         self._run(batch)
@@ -71,7 +75,7 @@ class Structure:
         self._visited.add(block)
 
         members = block.module.named_modules(prefix=block.name)
-        names = {module: name for name, module in members if isinstance(module, _LINEAR)}
+        names = {module: name for name, module in members if isinstance(module, _LINEAR) or is_stacked(module)}
         with self._model.loaded(block):
             for name, parameter in block.parameters.items():
                 if parameter.isnan().any() or (parameter.dim() > 1 and parameter.isinf().any()):
@@ -80,27 +84,40 @@ class Structure:
             with trace.following(list(names)):
                 output = block.forward(*args, **kwargs)
 
-        for modules in trace.groups:
+        for group in trace.groups:
+            modules = [module for module in group if not is_stacked(module)]
             for module in modules:
                 if reason := "a router" if module in trace.routers else self._obstacle(names[module]):
                     self._reasons[names[module]] = reason
             layers = [self._layer(names[module]) for module in modules if names[module] not in self._reasons]
             if layers:
                 block.stages.append(Stage(layers, len(layers) == 1 and layers[0].module in trace.writers))
+            for module in filter(is_stacked, group):
+                block.stages += self._stages_of_experts(names[module])
         if block.stages:
             block.index = len(self.blocks)
             self.blocks.append(block)
         return output
 
+    def _stages_of_experts(self, name: str) -> list[Stage]:
+        experts = Experts(name, self._modules[name], self._model.weights)
+        is_tied = any(self._holders[parameter] != [name] for parameter in experts.module.parameters(recurse=False))
+        reason = _TOWER if name.startswith(self._towers) else _TIED if is_tied else experts.obstacle()
+        if reason:
+            self._reasons[name] = reason
+            return []
+        self.experts.append(experts)
+        return experts.stages()
+
     def _obstacle(self, name: str, tied_to: str | None = None) -> str | None:
         module, key = self._modules[name], f"{name}.weight"
         sharers = {holder for parameter in module.parameters() for holder in self._holders[parameter]}
         if name.startswith(self._towers):
-            return "part of a vision or audio tower"
+            return _TOWER
         if type(module) not in (*_LINEAR, nn.Embedding) or getattr(module, "max_norm", None) is not None:
             return f"a {type(module).__name__}, which may have a forward of its own"
         if sharers - {name, tied_to} or key in self._model.untied:
-            return "tied to another module"
+            return _TIED
         if key not in self._model.weights.stored and tied_to is None:
             return "merged or cut by transformers on loading"
         if not self._model.weights.stored.get(key, key).endswith(".weight"):
@@ -150,7 +167,8 @@ class Structure:
             return {"name": layer.name, "outputs": layer.shape[0], "inputs": layer.shape[1], "has_bias": has_bias}
 
         def stage(one: Stage) -> dict[str, Any]:
-            return {"layers": [shape(layer) for layer in one.layers], "writes_residual": one.writes_residual}
+            layers = [shape(layer) for layer in one.layers]
+            return {"layers": layers, "writes_residual": one.writes_residual, "is_routed": one.experts is not None}
 
         packable = {layer.module for layer in self.layers()}
         linear = [name for name, module in self._modules.items() if isinstance(module, _LINEAR)]
@@ -160,6 +178,7 @@ class Structure:
             "embedding": shape(self.embedding),
             "is_tied": self.is_tied,
             "dense": [self._stored_name(name) for name in linear if self._modules[name] not in packable],
+            "experts": [{"name": one.name, "stacks": one.stacks} for one in self.experts],
         }
 
     def layers(self) -> list[Layer]:
@@ -170,8 +189,9 @@ class Structure:
         """Why each module that holds a matrix is not among `packed`."""
         reasons, packable = {}, {layer.module for layer in self.layers()}
         inside = {module for block in self._model.blocks for module in block.module.modules()}
+        done = {layer.module for layer in self.layers() if layer.name in packed}
         for name, module in self._modules.items():
-            if self._stored_name(name) in packed or all(one.dim() < 2 for one in module.parameters(recurse=False)):
+            if module in done or all(one.dim() < 2 for one in module.parameters(recurse=False)):
                 continue
             if name in self._reasons:
                 reason = self._reasons[name]
@@ -221,7 +241,11 @@ class _Trace:
 
     def _function(self, name: str, operands: list[torch.Tensor], result: Any) -> None:
         if self._latest is not None and adds_to_stream(name, operands, self._latest[1]):
-            self.writers.add(self._latest[0])
+            # An activation may add the output to a function of itself, as GELU's approximation does.
+            module, output = self._latest
+            if not any(module in self._origins.get(other, ()) for other in operands if not is_same(other, output)):
+                self.writers.add(module)
+            self._latest = None
         origins = {module for operand in operands for module in self._origins.get(operand, ())}
         if name in _CHOICES:
             self.routers |= origins

@@ -57,6 +57,23 @@ def windows(
 
     if not hasattr(tokenizer, "backend_tokenizer"):
         raise ValueError("the model has no tokenizer that the `tokenizers` library can run, so it cannot read text")
+    samples, context = extent
+    context = min(fitted(samples, context, config, warn), _encoder_limit(tokenizer, config))
+    found, warnings = _native.text_windows(text, _vocabulary(tokenizer, config), samples, context)
+    for warning in warnings:
+        warn(warning)
+    return found
+
+
+def chat_script(tokenizer: Any, config: Any, context: int) -> dict[str, Any] | None:
+    """The crate's `Script`: the tokens that the chat template puts around turns."""
+    if not hasattr(tokenizer, "backend_tokenizer") or not tokenizer.chat_template:
+        return None
+    script: dict[str, Any] | None = json.loads(_native.chat_script(_vocabulary(tokenizer, config), context))
+    return script
+
+
+def _vocabulary(tokenizer: Any, config: Any) -> str:
     template = tokenizer.chat_template
     vocabulary = {
         "definition": tokenizer.backend_tokenizer.to_str(),
@@ -64,12 +81,7 @@ def windows(
         "template": template.get("default") if isinstance(template, dict) else template,
         "size": vocabulary_size(config),
     }
-    samples, context = extent
-    context = min(fitted(samples, context, config, warn), _encoder_limit(tokenizer, config))
-    found, warnings = _native.text_windows(text, json.dumps(vocabulary), samples, context)
-    for warning in warnings:
-        warn(warning)
-    return found
+    return json.dumps(vocabulary)
 
 
 def _encoder_limit(tokenizer: Any, config: Any) -> int:

@@ -38,5 +38,10 @@ def adds_to_stream(name: str, operands: list[torch.Tensor], output: torch.Tensor
     return any(is_same(operand, output) for operand in operands)
 
 
+def routed_inputs(args: tuple[Any, ...], kwargs: dict[str, Any]) -> list[torch.Tensor]:
+    """What a module of experts is given: the activations, and the router's ids and weights."""
+    return [*args, *kwargs.values()][:3]
+
+
 def first_input(args: tuple[Any, ...], kwargs: dict[str, Any]) -> torch.Tensor:
     return args[0] if args else next(iter(kwargs.values()))

@@ -42,6 +42,13 @@ class Weights:
     def __contains__(self, name: str) -> bool:
         return name in self.stored or name in self._converted
 
+    def sources(self, name: str) -> list[str]:
+        """The stored tensors that make this one, unless they make others too."""
+        if name in self.stored:
+            return [self.stored[name]]
+        sources = self._sources.get(name, [])
+        return [key for key, pattern in sources if len(self._converters[pattern].target_patterns) == 1]
+
     def read(self, name: str) -> torch.Tensor:
         if name in self.stored:
             return self._files.read(self.stored[name])

@@ -50,6 +50,7 @@ class WaterSICQuantizer(HfQuantizer):
         _replace.pack_modules(model, checkpoint)
         _patches.install()
         taken = {f"^{re.escape(name)}\\.weight$" for name in checkpoint.layers}
+        taken |= {f"(^|\\.){re.escape(name)}\\.(\\d+\\.|\\w+_proj$)" for name in checkpoint.experts}
         model._keys_to_ignore_on_load_unexpected = {*(model._keys_to_ignore_on_load_unexpected or ()), *taken}
         self._has_converted_layers = bool(checkpoint.converted)
         self._expected = {name: (parameter.shape, parameter.dtype) for name, parameter in model.named_parameters()}
@@ -78,7 +79,7 @@ class WaterSICQuantizer(HfQuantizer):
         owner, _, attribute = param_name.rpartition(".")
         module = model.get_submodule(owner)
         is_marker = isinstance(module, PackedModule) and attribute == "packed" and not module.resident_bytes
-        return float(module.layer.nbytes if is_marker else param.element_size())
+        return float(module._stored_bytes() if is_marker else param.element_size())
 
     def is_serializable(self, *_: object, **__: object) -> bool:
         return True

@@ -32,6 +32,14 @@ class Checkpoint:
             return rename(f"{name}.weight")[0].removesuffix(".weight")
 
         layers, tensor_names = _read(paths)
+        # For each module of experts, its stored name, and its layers by what follows that name.
+        self.experts: dict[str, tuple[str, dict[str, PackedLayer]]] = {}
+        for stored in section.packed_experts:
+            own = {key[len(stored) + 1 :]: layers.pop(key) for key in list(layers) if key.startswith(f"{stored}.")}
+            member = next(iter(own), "0.down_proj")
+            # The key either joins a stack of the module, or is only renamed.
+            renamed, is_stacked = rename(f"{stored}.{member}.weight")
+            self.experts[renamed.rsplit(".", 1 if is_stacked else 3)[0]] = stored, own
         # Those that transformers merges or cuts, under their stored names. They are expanded on the way.
         self.converted = {name for name in layers if rename(f"{name}.weight")[1]}
         self.layers = {rename_module(name): layer for name, layer in layers.items() if name not in self.converted}

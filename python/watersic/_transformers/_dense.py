@@ -10,6 +10,7 @@ from .. import _config
 from ..torch import Embedding
 from ..torch._module import PackedModule
 from ..torch._stored import expand_record
+from ._experts import Experts
 
 
 def expand_modules(model: Any, modules: Iterable[torch.nn.Module], dtype: torch.dtype | None = None) -> None:
@@ -22,10 +23,10 @@ def expand_modules(model: Any, modules: Iterable[torch.nn.Module], dtype: torch.
             raise ValueError(f"`{name}` is offloaded, so it cannot be made dense: load the model without offloading")
 
     # Each module's source comes before it.
-    sources: dict[object, tuple[str, torch.nn.Parameter]] = {}
+    sources: dict[object, tuple[str, Any]] = {}
     for name, module in sorted(found.items(), key=lambda item: item[1]._is_tied):
         dense = module.to(dtype).dequantize()
-        source, weight = sources.setdefault(module._stored, (name, dense.weight))
+        source, weight = sources.setdefault(module._stored, (name, getattr(dense, "weight", None)))
         if source != name and weight.device == dense.weight.device:
             dense.weight = weight
             _record_tie(model, f"{name}.weight", f"{source}.weight")
@@ -47,18 +48,21 @@ def _record_dense(section: Any, module: PackedModule) -> None:
     name = getattr(module, "_stored_name", None)
     if name is None:
         return
-    if not isinstance(module, Embedding):
+    if not isinstance(module, Embedding | Experts):
         section.dense_modules = [*section.dense_modules, name]
-    elif others := [other for other in getattr(section, "packed_embeddings", []) if other != name]:
-        section.packed_embeddings = others
-    else:
-        for key in ("packed_embeddings", "embedding_bits"):
-            vars(section).pop(key, None)
+        return
+    keys = ("packed_experts",) if isinstance(module, Experts) else ("packed_embeddings", "embedding_bits")
+    if others := [other for other in getattr(section, keys[0], []) if other != name]:
+        setattr(section, keys[0], others)
+        return
+    for key in keys:
+        vars(section).pop(key, None)
+    if not any(hasattr(section, key) for key in ("packed_embeddings", "packed_experts")):
         section.format_version = _config.PLAIN_VERSION
 
 
 def expanding_first(conversions: list[Any]) -> list[Any]:
-    """Has each conversion that merges or cuts tensors, as for fused experts, start by expanding the packed ones."""
+    """Has each conversion that merges or cuts tensors, as for fused projections, start by expanding the packed ones."""
     message = "this model fuses or cuts some of its packed layers on loading, so those are held as dense weights"
     warnings.warn(message, RuntimeWarning, stacklevel=2)
     for conversion in conversions:

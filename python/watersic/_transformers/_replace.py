@@ -9,6 +9,8 @@ from .._native import PackedLayer
 from ..torch import Embedding, Linear
 from ..torch._module import PackedModule
 from ._checkpoint import Checkpoint
+from ._experts import Experts
+from ._stacked import is_stacked
 
 
 class Conv1D(Linear):
@@ -40,6 +42,12 @@ def pack_modules(model: Any, checkpoint: Checkpoint) -> None:
     ties = _tied_modules(model)
     packed: dict[str, PackedModule] = {}
     for name, module in list(model.named_modules(remove_duplicate=False)):
+        if is_stacked(module) and (listed := _find(model, name, checkpoint.experts)):
+            stored_name, layers = checkpoint.experts[listed]
+            packed[name] = Experts(stored_name, module, layers)
+            packed[name]._stored_name = stored_name
+            model.set_submodule(name, packed[name])
+            continue
         stored = _find(model, name, checkpoint.layers)
         source = _find(model, ties.get(name, name), checkpoint.layers)
         if source is None:

@@ -1,26 +1,31 @@
 """The vLLM plugin: a quantization method whose loader slices packed layers for each rank."""
 
+import re
 from collections.abc import Iterable
 from typing import Any, Self
 
 import torch
+from vllm.model_executor.layers.fused_moe.routed_experts import RoutedExperts
 from vllm.model_executor.layers.linear import LinearBase, UnquantizedLinearMethod
 from vllm.model_executor.layers.quantization import register_quantization_config
 from vllm.model_executor.layers.quantization.base_config import QuantizationConfig, QuantizeMethodBase
 from vllm.model_executor.layers.vocab_parallel_embedding import ParallelLMHead, VocabParallelEmbedding
 
 from .. import _config, _import_hook
+from ._experts import ExpertsMethod
 from ._method import PackedMethod
 
 # vLLM puts this before the names of a draft model's modules.
 _DRAFT_PREFIX = "draft_model."
 _USUAL_BITS = 4.0
+_BLOCK = re.compile(r"(\.\d+)\.\D*$")
 
 
 def register() -> None:
     """vLLM calls this in each of its processes."""
     register_quantization_config(_config.METHOD)(WaterSICConfig)
     _import_hook.import_after("vllm.model_executor.models.adapters", "watersic._vllm._reranker")
+    _import_hook.import_after("vllm.model_executor.models.gpt_oss", "watersic._vllm._gpt_oss")
 
 
 class WaterSICConfig(QuantizationConfig):
@@ -30,6 +35,7 @@ class WaterSICConfig(QuantizationConfig):
         self.config = config
         self.dense_modules = frozenset(section.dense_modules)
         self.packed_embeddings = frozenset(section.packed_embeddings)
+        self.packed_experts = frozenset(section.packed_experts)
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> Self:
@@ -60,11 +66,14 @@ class WaterSICConfig(QuantizationConfig):
 
         self.dense_modules |= mapped(self.dense_modules)
         self.packed_embeddings |= mapped(self.packed_embeddings)
+        self.packed_experts |= mapped(self.packed_experts)
 
     def get_quant_method(self, layer: torch.nn.Module, prefix: str) -> QuantizeMethodBase | None:
         prefix = prefix.removeprefix(_DRAFT_PREFIX)
         if isinstance(layer, LinearBase):
             return UnquantizedLinearMethod() if self._is_dense(prefix) else self._method(prefix, "bits")
+        if isinstance(layer, RoutedExperts):
+            return ExpertsMethod(layer, prefix, *self._rate("bits")) if self._has_packed_experts(prefix) else None
         if isinstance(layer, ParallelLMHead):
             return None if self._is_dense(prefix) else self._method(prefix, "head_bits")
         # Some models give their embedding no name. The method takes dense weights too.
@@ -79,5 +88,13 @@ class WaterSICConfig(QuantizationConfig):
         return members <= self.dense_modules
 
     def _method(self, name: str, bits_key: str) -> PackedMethod:
+        return PackedMethod(name, *self._rate(bits_key))
+
+    def _has_packed_experts(self, prefix: str) -> bool:
+        """Models name the modules within a block in their own ways, but a block has only one of experts."""
+        blocks = {_BLOCK.sub(r"\1", name) for name in self.packed_experts}
+        return _BLOCK.sub(r"\1", prefix) in blocks
+
+    def _rate(self, bits_key: str) -> tuple[float, str]:
         bits = self.config.get(bits_key) or self.config.get("bits") or _USUAL_BITS
-        return PackedMethod(name, float(bits), self.config.get("codebook", "trellis"))
+        return float(bits), self.config.get("codebook", "trellis")

@@ -1,19 +1,16 @@
 """The life of one layer's weights in vLLM: creation, loading, reloading and use."""
 
-import hashlib
 from typing import Any
 
 import torch
-from vllm.config import get_current_vllm_config_or_none
 from vllm.model_executor.layers.linear import LinearMethodBase
-from vllm.utils.torch_utils import get_accelerator_view_from_cpu_tensor
 
 from .._arrays import shape_of
 from .._native import PackedLayer
-from ..torch._stored import from_record
 from . import _shards
 from ._dummy import dummy_layer
 from ._fused import Fused, Piece, fuse
+from ._loading import Loading, placeholder, sliced
 
 
 class PackedMethod(LinearMethodBase):
@@ -26,7 +23,6 @@ class PackedMethod(LinearMethodBase):
         self.name, self.bits, self.codebook = name, bits, codebook
         self.pieces: dict[int, Piece] = {}
         self.fused: Fused | None = None
-        self.is_in_use = False
 
     def create_weights(
         self,
@@ -38,20 +34,14 @@ class PackedMethod(LinearMethodBase):
         params_dtype: torch.dtype,
         **_: object,
     ) -> None:
-        self.vllm_config = get_current_vllm_config_or_none()
-        self.load_format = str(self.vllm_config.load_config.load_format) if self.vllm_config else "auto"
-        if "sharded" in self.load_format:
-            raise ValueError(f"watersic cannot use the load format `{self.load_format}`: load the quantized folder")
+        self.loading = Loading(self.name)
         self.dtype, self.in_features = params_dtype, input_size
         self.columns = _shards.share(layer, input_size, input_size_per_partition)
         self.shards = _shards.output_shards(layer, self.name, output_partition_sizes)
 
-        # `--cpu-offload-gb` spends its budget before any weights are loaded, so this has about their size.
         size = int(sum(output_partition_sizes) * input_size_per_partition * self.bits / 8) + len(self.shards)
-        weight = torch.nn.Parameter(torch.empty(size, dtype=torch.uint8), requires_grad=False)
-        weight.weight_loader = self.load
-        self.device = weight.device
-        layer.register_parameter("weight", weight)
+        layer.register_parameter("weight", placeholder(size, self.load))
+        self.device = layer.weight.device
 
     def load(self, param: torch.Tensor, loaded_weight: torch.Tensor, shard_id: _shards.ShardId = None) -> None:
         """Takes a whole tensor of the checkpoint, packed or dense, and keeps this rank's share of it."""
@@ -63,7 +53,7 @@ class PackedMethod(LinearMethodBase):
                 share.copy_(share)
             return
 
-        source = self._parse(loaded_weight)
+        source = self.loading.parse(loaded_weight)
         found = list(shape_of([source]) if isinstance(source, PackedLayer) else source.shape)
         expected = [sum(self.shards[index].out_features for index in indices), self.in_features]
         if found != expected:
@@ -76,12 +66,6 @@ class PackedMethod(LinearMethodBase):
         if len(self.pieces) == len(self.shards):
             self._install(param)
 
-    def _parse(self, tensor: torch.Tensor) -> "PackedLayer | torch.Tensor":
-        try:
-            return from_record(tensor) if tensor.dtype == torch.uint8 else tensor
-        except (ValueError, RuntimeError) as error:
-            raise type(error)(f"`{self.name}`: {error}") from None
-
     def _cut(self, source: "PackedLayer | torch.Tensor", rows: range) -> Piece:
         columns = self.columns
         if not rows:
@@ -89,33 +73,16 @@ class PackedMethod(LinearMethodBase):
         if not isinstance(source, PackedLayer):
             block = source[rows.start : rows.stop, columns.start : columns.stop]
             return block.to("cpu", self.dtype, copy=True, memory_format=torch.contiguous_format)
-        if len(rows) < source.out_features:
-            source = source.slice_outputs(rows.start, rows.stop)
-        if len(columns) < source.in_features:
-            source = source.slice_inputs(columns.start, columns.stop)
-        return source
+        return sliced(source, rows, columns)
 
     def _install(self, param: torch.Tensor) -> None:
-        """Repacks the pieces into the parameter, wherever an offloader has put that."""
         pieces = [(self.pieces.pop(index), shard.padding) for index, shard in enumerate(self.shards)]
         fused, data = fuse(pieces, len(self.columns), self.dtype, self.device)
-        if self.is_in_use and fused != self.fused:
-            raise RuntimeError(
-                f"the new weights of `{self.name}` have other widths than those that vLLM started with, for which its "
-                "memory and graphs were made: start it on the new folder"
-            )
+        self.loading.install(param, data, fused)
         self.fused = fused
-        if (param.shape, param.dtype) == (data.shape, data.dtype):
-            param.data.copy_(data)
-        elif getattr(param, "_vllm_is_uva_offloaded", False):
-            param.data = get_accelerator_view_from_cpu_tensor(data.pin_memory())
-        else:
-            # Freed first, so that the allocator can use the same memory.
-            param.data = param.data.new_empty(0)
-            param.data = data.to(param.device)
 
     def process_weights_after_loading(self, layer: Any) -> None:
-        if self.fused is None and self.load_format == "dummy":
+        if self.fused is None and self.loading.is_dummy:
             for index, shard in enumerate(self.shards):
                 shape = len(shard.rows), len(self.columns)
                 self.pieces[index] = dummy_layer(*shape, self.bits, self.codebook) if shard.rows else None
@@ -124,16 +91,7 @@ class PackedMethod(LinearMethodBase):
         if self.fused is None or self.pieces:
             found, count = len(self.pieces), len(self.shards)
             raise ValueError(f"the checkpoint has only {found} of the {count} weight tensors of `{self.name}`")
-        if not self.is_in_use:
-            self._key_compiled_graphs()
-        self.is_in_use = True
-
-    def _key_compiled_graphs(self) -> None:
-        """vLLM caches compiled graphs by its configuration alone, and ours hold the sizes and layouts of weights."""
-        extra = getattr(self.vllm_config, "additional_config", None)
-        if isinstance(extra, dict):
-            text = f"{extra.get('watersic_layouts')} {self.fused}"
-            extra["watersic_layouts"] = hashlib.sha256(text.encode()).hexdigest()
+        self.loading.finish(self.fused)
 
     def tie_weights(self, layer: Any, embed_tokens: Any) -> Any:
         if not isinstance(embed_tokens.quant_method, PackedMethod):

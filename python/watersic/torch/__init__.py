@@ -13,12 +13,13 @@ import torch
 from .._arrays import ensure_bias, ensure_last_axis, group
 from .._native import PackedLayer
 from . import _ops
-from ._module import Device, PackedModule
+from ._experts import Experts
+from ._module import Device, PackedMatrix
 
-__all__ = ["Embedding", "Linear"]
+__all__ = ["Embedding", "Experts", "Linear"]
 
 
-class Linear(PackedModule):
+class Linear(PackedMatrix):
     """Takes the place of a `torch.nn.Linear`. Gradients reach the input and the bias.
 
     A list of layers that share an input is multiplied in one call, with their outputs side by side. A state dict has
@@ -66,7 +67,7 @@ class Linear(PackedModule):
         return f"{sizes}, bias={self.bias is not None}, {super().extra_repr()}"
 
 
-class Embedding(PackedModule):
+class Embedding(PackedMatrix):
     """Takes the place of a `torch.nn.Embedding`: token `t` is row `t` of the layer. It cannot be trained."""
 
     def __init__(

@@ -17,9 +17,7 @@ def repack(
     layers: Sequence[_native.PackedLayer], device: torch.device, allocate: Callable[[int], int]
 ) -> tuple[int, ...]:
     """Returns the layout: the kernels' own words, and then whether the weights are within the range of float16."""
-    if device.type != "cuda" or torch.version.hip:
-        raise RuntimeError(f"watersic runs on CPUs and NVIDIA GPUs, and {device} is neither")
-    _ensure_built_with_cuda()
+    ensure_usable(device)
     words, fit_float16 = _native.cuda_repack(layers, allocate)
     return *words, int(fit_float16)
 
@@ -32,14 +30,27 @@ def prefers_dense(tokens: int, dtype: torch.dtype, layout: Sequence[int], shape:
 
 @contextmanager
 def view(data: torch.Tensor, layout: Sequence[int], shape: tuple[int, int]) -> Iterator["_native.CudaView"]:
-    _ensure_built_with_cuda()
-    device = data.device
-    # The view makes its GPU current, and this puts torch's own choice back.
+    with _entered(data.device) as place:
+        yield _native.CudaView((data.data_ptr(), data.nbytes, shape), layout[:-1], *place)
+
+
+@contextmanager
+def experts_view(data: torch.Tensor, layout: Sequence[int], features: int) -> Iterator["_native.CudaExpertsView"]:
+    with _entered(data.device) as place:
+        yield _native.CudaExpertsView((data.data_ptr(), data.nbytes, (features, features)), layout, *place)
+
+
+@contextmanager
+def _entered(device: torch.device) -> Iterator[tuple[int, int]]:
+    """Gives the GPU's number and its current stream."""
+    ensure_usable(device)
+    # A view makes its GPU current, and this puts torch's own choice back.
     with torch.cuda.device(device):
-        stream = torch.cuda.current_stream(device).cuda_stream
-        yield _native.CudaView((data.data_ptr(), data.nbytes, shape), layout[:-1], device.index, stream)
+        yield device.index, torch.cuda.current_stream(device).cuda_stream
 
 
-def _ensure_built_with_cuda() -> None:
+def ensure_usable(device: torch.device) -> None:
+    if device.type != "cuda" or torch.version.hip:
+        raise RuntimeError(f"watersic runs on CPUs and NVIDIA GPUs, and {device} is neither")
     if not _native.HAS_CUDA:
         raise RuntimeError("this watersic was built without CUDA: rebuild the wheel with the `cuda` feature")

@@ -12,6 +12,7 @@ import torch
 
 from .. import _native
 from .._arrays import ensure_bias, ensure_last_axis
+from .._experts import Activation, Expert, ensure_routes, for_native
 from . import _cuda
 from ._openmp import follow_torch
 
@@ -28,19 +29,33 @@ class Image(NamedTuple):
 def repack(layers: Sequence[_native.PackedLayer], device: torch.device) -> Image:
     """The image for `device`, in the host's memory."""
     follow_torch()
-    made: list[torch.Tensor] = []
+    memory = _Memory()
+    if device.type == "cpu":
+        _native.cpu_repack(layers, memory.allocate)
+        return Image(memory.data, ())
+    layout = _cuda.repack(layers, device, memory.allocate)
+    return Image(memory.data, layout)
 
-    def allocate(size: int) -> int:
+
+def repack_experts(experts: Sequence[Expert], activation: Activation, device: torch.device) -> Image:
+    """As `repack`."""
+    follow_torch()
+    memory, given = _Memory(), for_native(experts)
+    if device.type == "cpu":
+        own = _native.CpuExperts(given, activation)
+        own.copy_to(memory.allocate(own.resident_bytes))
+        return Image(memory.data, ())
+    _cuda.ensure_usable(device)
+    layout = tuple(_native.cuda_repack_experts(given, activation, memory.allocate))
+    return Image(memory.data, layout)
+
+
+class _Memory:
+    def allocate(self, size: int) -> int:
         # An ordinary tensor, so that a later backward pass may keep it.
         with torch.inference_mode(False):
-            made.append(torch.empty(size, dtype=torch.uint8, device="cpu"))
-        return int(made[0].data_ptr())
-
-    if device.type == "cpu":
-        _native.cpu_repack(layers, allocate)
-        return Image(made[0], ())
-    layout = _cuda.repack(layers, device, allocate)
-    return Image(made[0], layout)
+            self.data = torch.empty(size, dtype=torch.uint8, device="cpu")
+        return int(self.data.data_ptr())
 
 
 def multiply(x: torch.Tensor, image: Image, bias: torch.Tensor | None, shape: tuple[int, int]) -> torch.Tensor:
@@ -68,6 +83,26 @@ def multiply(x: torch.Tensor, image: Image, bias: torch.Tensor | None, shape: tu
     else:
         follow_torch()
         _native.cpu_matmul((data.data_ptr(), data.nbytes, shape), call)
+    return y
+
+
+def mix(x: torch.Tensor, ids: torch.Tensor, weights: torch.Tensor, image: Image) -> torch.Tensor:
+    """The weighted sum of each token's experts."""
+    type_name, data = _type_name("x", x.dtype), _bytes_of(image, x, ids, weights)
+    ensure_routes(x.shape, ids.shape, weights.shape)
+    if ids.dtype not in (torch.int64, torch.int32):
+        raise TypeError(f"the experts' ids must be int64 or int32, not {ids.dtype}")
+    k, chosen, tokens = x.shape[-1], ids.shape[-1], math.prod(x.shape[:-1])
+    (rows, stride), ids, weights, y = _rows(x, k), ids.contiguous(), weights.contiguous(), x.new_empty(x.shape)
+    call = (type_name, tokens, rows.data_ptr(), stride, 0, y.data_ptr(), k)
+    routes = (chosen, ids.data_ptr(), ids.element_size(), _type_name("the weights", weights.dtype), weights.data_ptr())
+    if data.is_cuda:
+        with _cuda.experts_view(data, image.layout, k) as view:
+            workspace = data.new_empty((view.workspace_bytes(tokens, chosen),), dtype=torch.uint8)
+            view.forward(call, routes, (workspace.data_ptr(), workspace.nbytes))
+    else:
+        follow_torch()
+        _native.cpu_experts((data.data_ptr(), data.nbytes, (k, k)), call, routes)
     return y
 
 

@@ -28,14 +28,14 @@ class PackedModule(torch.nn.Module):
 
     packed: torch.Tensor
 
-    def __init__(self, layers: Sequence[PackedLayer], dtype: torch.dtype | None, device: Device) -> None:
+    def __init__(self, stored: Stored, dtype: torch.dtype | None, device: Device) -> None:
+        """A subclass then places its weights."""
         super().__init__()
-        self._set_up(Stored(layers), dtype or torch.get_default_dtype(), _marker(device))
-        self._place(self.packed.device)
+        self._set_up(stored, dtype or torch.get_default_dtype(), _marker(device))
 
     def _set_up(self, stored: Stored, dtype: torch.dtype, marker: torch.Tensor) -> None:
         self.register_buffer("packed", marker, persistent=False)
-        self._stored, self._shape, self._dtype = stored, shape_of(stored.layers), dtype
+        self._stored, self._dtype = stored, dtype
         # The kind of device that the weights were last placed for, and the image's layout there.
         self._kind: str = "meta"
         self._layout: Sequence[int] = ()
@@ -50,44 +50,16 @@ class PackedModule(torch.nn.Module):
         return self._stored.layers
 
     @property
-    def layer(self) -> PackedLayer:
-        """The only one of `layers`."""
-        if len(self.layers) > 1:
-            raise ValueError(f"this module has {len(self.layers)} layers: use `layers`")
-        return self.layers[0]
-
-    @property
     def resident_bytes(self) -> int:
         """The memory that the weights hold on their device."""
         return int(self.packed.nbytes) if self._has_image() else 0
 
-    @property
-    def weight(self) -> torch.Tensor:
-        """The dense weights, read-only. They are expanded whenever their values are used, which is slow."""
-        # A compiler drops the expansion where only its shape, type or device is read.
-        if torch.compiler.is_compiling():
-            return self._expand()
-        return DenseView(self._dense_shape(), self._dtype, self.packed.device, self._expand, self._image)
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name == "weight":
-            refuse_change()
-        super().__setattr__(name, value)
-
-    def extra_repr(self) -> str:
-        (n, k), codebooks = self._shape, dict.fromkeys(layer.codebook for layer in self.layers)
-        return f"codebook={'+'.join(codebooks)}, bits={8 * self._stored_bytes() / (n * k):.2f}"
-
     def _stored_bytes(self) -> int:
         return sum(layer.nbytes for layer in self.layers)
 
-    def _dense_shape(self) -> tuple[int, int]:
-        return self._shape
-
-    def _expand(self) -> torch.Tensor:
-        data, layout = self._image()
-        dtype = torch.float32 if self._dtype == torch.float64 else self._dtype
-        return _ops.dequantize(data, *self._shape, dtype, layout).to(self._dtype)
+    def _repack(self, device: torch.device) -> Image:
+        """The image for `device`, in the host's memory."""
+        raise NotImplementedError
 
     def _has_image(self) -> bool:
         return self._kind != "meta" and self._offloaded_to is None
@@ -103,7 +75,7 @@ class PackedModule(torch.nn.Module):
             data = self.packed
         if self._offloaded_to is None or data.is_meta:
             return Image(data, self._layout)
-        image = self._host_image or _kernels.repack(self.layers, data.device)
+        image = self._host_image or self._repack(data.device)
         return Image(image.data.to(data.device), image.layout)
 
     def _place(self, device: torch.device) -> None:
@@ -111,7 +83,7 @@ class PackedModule(torch.nn.Module):
         image, host_image = Image(_marker(device), ()), None
         device = image.data.device
         if device.type != "meta" and self._offloaded_to == "cpu":
-            host_image = _kernels.repack(self.layers, device)
+            host_image = self._repack(device)
         elif device.type != "meta" and self._offloaded_to is None:
             image = self._image_of_a_twin(device) or self._new_image(device)
         self.packed, self._layout = image
@@ -125,7 +97,7 @@ class PackedModule(torch.nn.Module):
         return None
 
     def _new_image(self, device: torch.device) -> Image:
-        data, layout = _kernels.repack(self.layers, device)
+        data, layout = self._repack(device)
         with torch.inference_mode(False):
             return Image(data.to(device), layout)
 
@@ -166,7 +138,7 @@ class PackedModule(torch.nn.Module):
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
         # A module that has not left the meta device has no entry, so that loaders do not try to fill one.
         if self._kind != "meta" and not self._is_tied:
-            for key, layer in zip(self._stored.names(), self.layers, strict=True):
+            for key, layer in zip(self._stored.names, self.layers, strict=True):
                 destination[prefix + key] = to_record(layer)
         super()._save_to_state_dict(destination, prefix, keep_vars)
 
@@ -180,7 +152,7 @@ class PackedModule(torch.nn.Module):
         unexpected_keys: list[str],
         error_msgs: list[str],
     ) -> None:
-        keys = [prefix + key for key in self._stored.names()]
+        keys = [prefix + key for key in self._stored.names]
         others = {name: tensor for name, tensor in state_dict.items() if name not in keys}
         super()._load_from_state_dict(others, prefix, local_metadata, strict, missing_keys, unexpected_keys, error_msgs)
         if absent := [key for key in keys if key not in state_dict]:
@@ -204,6 +176,53 @@ class PackedModule(torch.nn.Module):
             user._kind = "meta"
         for user in users:
             user._place(device if user is self or user.packed.is_meta else user.packed.device)
+
+
+class PackedMatrix(PackedModule):
+    """One layer, or several that share an input."""
+
+    def __init__(self, layers: Sequence[PackedLayer], dtype: torch.dtype | None, device: Device) -> None:
+        super().__init__(Stored(layers), dtype, device)
+        self._place(self.packed.device)
+
+    def _set_up(self, stored: Stored, dtype: torch.dtype, marker: torch.Tensor) -> None:
+        super()._set_up(stored, dtype, marker)
+        self._shape = shape_of(stored.layers)
+
+    def _repack(self, device: torch.device) -> Image:
+        return _kernels.repack(self.layers, device)
+
+    @property
+    def layer(self) -> PackedLayer:
+        """The only one of `layers`."""
+        if len(self.layers) > 1:
+            raise ValueError(f"this module has {len(self.layers)} layers: use `layers`")
+        return self.layers[0]
+
+    @property
+    def weight(self) -> torch.Tensor:
+        """The dense weights, read-only. They are expanded whenever their values are used, which is slow."""
+        # A compiler drops the expansion where only its shape, type or device is read.
+        if torch.compiler.is_compiling():
+            return self._expand()
+        return DenseView(self._dense_shape(), self._dtype, self.packed.device, self._expand, self._image)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "weight":
+            refuse_change()
+        super().__setattr__(name, value)
+
+    def extra_repr(self) -> str:
+        (n, k), codebooks = self._shape, dict.fromkeys(layer.codebook for layer in self.layers)
+        return f"codebook={'+'.join(codebooks)}, bits={8 * self._stored_bytes() / (n * k):.2f}"
+
+    def _dense_shape(self) -> tuple[int, int]:
+        return self._shape
+
+    def _expand(self) -> torch.Tensor:
+        data, layout = self._image()
+        dtype = torch.float32 if self._dtype == torch.float64 else self._dtype
+        return _ops.dequantize(data, *self._shape, dtype, layout).to(self._dtype)
 
 
 def _replacement(old: PackedLayer, record: torch.Tensor) -> PackedLayer:

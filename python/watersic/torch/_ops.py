@@ -31,6 +31,15 @@ def _dequantize(weight: Tensor, n: int, k: int, dtype: torch.dtype, layout: Sequ
     return _kernels.expand(Image(weight, layout), (n, k), dtype)
 
 
+def _experts(x: Tensor, ids: Tensor, shares: Tensor, weight: Tensor, layout: Sequence[int] = ()) -> Tensor:
+    return _kernels.mix(x, ids, shares, Image(weight, layout))
+
+
+def _fake_experts(x: Tensor, ids: Tensor, shares: Tensor, weight: Tensor, layout: object = ()) -> Tensor:
+    _ensure_data(x, ids, shares, weight)
+    return x.new_empty(x.shape)
+
+
 def _fake_linear(x: Tensor, weight: Tensor, bias: Tensor | None, out_features: int, layout: object = ()) -> Tensor:
     _ensure_data(x, weight, bias)
     return x.new_empty((*x.shape[:-1], out_features))
@@ -86,4 +95,5 @@ linear_backward = _define(
 )
 embedding = _define("embedding", f"Tensor ids, {_MATRIX}", _embedding, _fake_embedding)
 dequantize = _define("dequantize", _MATRIX, _dequantize, _fake_dequantize)
+experts = _define("experts", "Tensor x, Tensor ids, Tensor shares, Tensor weight", _experts, _fake_experts)
 torch.library.register_autograd("watersic::linear", _backward, setup_context=_keep_for_backward, lib=_LIBRARY)

@@ -15,17 +15,16 @@ from . import _kernels
 class Stored:
     """Layers that hold no memory: each is mapped from its checkpoint, or else from an unnamed temporary file."""
 
-    def __init__(self, layers: Sequence[PackedLayer]) -> None:
+    def __init__(self, layers: Sequence[PackedLayer], names: Sequence[str] = ()) -> None:
         self.layers = on_disk(layers)
+        numbered = ["weight"] if len(layers) == 1 else [f"{index}.weight" for index in range(len(layers))]
+        # The layers' names in a state dict.
+        self.names = list(names or numbered)
         # The modules that hold an image of them.
         self.users: weakref.WeakSet[Any] = weakref.WeakSet()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Stored, (self.layers,)
-
-    def names(self) -> list[str]:
-        """The layers' names in a state dict."""
-        return ["weight"] if len(self.layers) == 1 else [f"{index}.weight" for index in range(len(self.layers))]
+        return Stored, (self.layers, self.names)
 
 
 def on_disk(layers: Sequence[PackedLayer]) -> tuple[PackedLayer, ...]:
@@ -49,5 +48,8 @@ def from_record(record: torch.Tensor) -> PackedLayer:
 
 def expand_record(record: torch.Tensor, dtype: torch.dtype) -> torch.Tensor:
     """The dense weights, on the host."""
-    layers = [from_record(record)]
-    return _kernels.expand(_kernels.repack(layers, torch.device("cpu")), shape_of(layers), dtype)
+    return expand_layer(from_record(record), dtype)
+
+
+def expand_layer(layer: PackedLayer, dtype: torch.dtype) -> torch.Tensor:
+    return _kernels.expand(_kernels.repack([layer], torch.device("cpu")), shape_of([layer]), dtype)

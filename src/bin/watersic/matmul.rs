@@ -4,9 +4,9 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail};
 use serde_json::json;
-use watersic::cpu::CpuLayer;
+use watersic::cpu::Repacker;
 use watersic::format::{FileWriter, PackedFile, Tensor, TensorFile};
-use watersic::{Batch, PackedLayer};
+use watersic::PackedLayer;
 
 use crate::args::{Dtype, ensure_writable};
 use crate::device::{Device, DeviceArgs};
@@ -97,20 +97,15 @@ fn on_cpu(
     bias: Option<&[f32]>,
     y: &mut [f32],
 ) -> Result<String> {
-    let batch = Batch::new(x.len() / layers[0].in_features()).y_stride(outputs_of(layers));
-    let (mut first, mut kernel) = (0, String::new());
-    for layer in layers {
-        let layer =
-            device.kernel.map_or_else(|| CpuLayer::new(layer), |kernel| CpuLayer::with_kernel(layer, kernel))?;
-        let bias = bias.map(|bias| &bias[first..first + layer.out_features()]);
-        layer.matmul_batch(batch, x, bias, y.get_mut(first..).unwrap_or_default())?;
-        (first, kernel) = (first + layer.out_features(), layer.kernel().to_string());
-    }
-    Ok(kernel)
+    let group: Vec<_> = layers.iter().collect();
+    let group = device.kernel.map_or_else(|| Repacker::new(&group), |kernel| Repacker::with_kernel(&group, kernel))?.layer()?;
+    group.matmul(x, bias, y)?;
+    Ok(group.kernel().to_string())
 }
 
 #[cfg(feature = "cuda")]
 fn on_gpu(ordinal: usize, layers: &[PackedLayer], x: &[f32], bias: Option<&[f32]>, y: &mut [f32]) -> Result<String> {
+    use watersic::Batch;
     use watersic::cuda::{self, CudaLayer, Workspace};
 
     let context = cuda::context(ordinal)?;

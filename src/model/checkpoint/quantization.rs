@@ -10,8 +10,10 @@ pub const KEY: &str = "quantization_config";
 pub const METHOD: &str = "watersic";
 /// Lists the embeddings that are packed.
 pub const PACKED_EMBEDDINGS: &str = "packed_embeddings";
-/// The `format_version` of a folder that has one. A reader of version 1 cannot look tokens up in it, and so refuses it.
-pub const EMBEDDINGS_VERSION: u16 = 2;
+/// Lists the modules of experts that are packed.
+pub const PACKED_EXPERTS: &str = "packed_experts";
+/// The `format_version` of a folder that has either. A reader of version 1 could not run it, and so refuses it.
+pub const EXTENDED_VERSION: u16 = 2;
 
 /// Refuses another quantizer's checkpoint, and one of ours from a later version.
 pub fn check(config: Settings<'_>) -> Result<()> {
@@ -24,11 +26,12 @@ pub fn check(config: Settings<'_>) -> Result<()> {
         "the checkpoint is already quantized, with {method}: start from F32, F16 or BF16 weights"
     );
     let version = required("format_version", section.size("format_version", u32::MAX as usize)?)?;
-    let packs_embeddings = section.list(PACKED_EMBEDDINGS)?.is_some_and(|names| !names.is_empty());
-    if version <= usize::from(if packs_embeddings { EMBEDDINGS_VERSION } else { VERSION }) {
+    let lists = [section.list(PACKED_EMBEDDINGS)?, section.list(PACKED_EXPERTS)?];
+    let is_extended = lists.iter().flatten().any(|names| !names.is_empty());
+    if version <= usize::from(if is_extended { EXTENDED_VERSION } else { VERSION }) {
         return Ok(());
     }
-    let known = format_args!("version {VERSION}, and version {EMBEDDINGS_VERSION} with `{PACKED_EMBEDDINGS}`");
+    let known = format_args!("version {VERSION}, and version {EXTENDED_VERSION} with packed embeddings or experts");
     Err(error!(
         Unsupported,
         "format version {version} is newer than this watersic, which reads {known}: upgrade watersic"

@@ -5,6 +5,7 @@ use std::ops::Range;
 use super::drift;
 use super::outline::Place;
 use super::store::Store;
+use super::token_weights::TokenWeights;
 use crate::encode::Covariance;
 use crate::model::checkpoint::architecture::LayerShape;
 use crate::model::progress::Tracker;
@@ -27,8 +28,8 @@ pub trait Calibrator {
     /// Makes the text if it has to be made, and returns its number of tokens. It is called before what follows.
     fn prepare(&mut self, store: &Store, tracker: &mut Tracker<'_>) -> Result<usize>;
 
-    /// Runs `samples` of the sequences to the end, and draws labels from the model's own predictions. `work` is that of
-    /// all blocks, and of the head.
+    /// Runs the sequences to the end, and draws labels from the model's own predictions. `samples` of them, evenly
+    /// spread, are *traced*. `work` is that of all blocks, and of the head.
     fn gradients<'a>(
         &'a self,
         samples: usize,
@@ -51,13 +52,17 @@ pub trait Gradients {
     /// is asked a stage at a time, in order.
     fn back_through(&mut self, block: usize) -> Result<()>;
 
-    /// The covariance of some channels of a stage's input, over every other sequence.
-    fn half_covariance(&mut self, stage: usize, layer: &LayerShape, channels: Range<usize>) -> Result<Covariance>;
+    /// For each token of every sequence, the squared norm of the gradient at the output of the stage's layer number
+    /// `member`. In a routed stage it is that at the sum of the experts.
+    fn norms(&self, stage: usize, member: usize) -> Result<Vec<Vec<f32>>>;
 
-    /// The mean squared gradient of each output of the stage's layer number `member`.
-    fn row_weights(&self, stage: usize, member: usize, layer: &LayerShape) -> Result<Vec<f32>>;
+    /// The moments of some channels of a stage's input, over every other traced sequence, without drift.
+    fn half_moments(&mut self, stage: usize, request: &Request<'_>, channels: Range<usize>) -> Result<Moments>;
 
-    /// The mean of `(gᵀ ΔW x)²`, for this `error` in that layer's weights.
+    /// The mean squared gradient of each output of that layer, and the traced tokens that it saw.
+    fn row_weights(&self, stage: usize, member: usize, layer: &LayerShape) -> Result<(Vec<f32>, usize)>;
+
+    /// The mean of `(gᵀ ΔW x)²` over all traced tokens, for this `error` in that layer's weights.
     fn cost(&self, stage: usize, member: usize, layer: &LayerShape, error: &[f32]) -> Result<f32>;
 
     /// Frees the saved work that is not needed once this block's result is safe.
@@ -66,8 +71,8 @@ pub trait Gradients {
 
 /// The text in the model as far as it is packed, and with drift correction in the dense model too.
 pub trait Streams {
-    /// The moments of the input of the next stage, of which `layer` is one. It is called at most once for a stage.
-    fn moments(&mut self, place: Place, layer: &LayerShape) -> Result<Moments>;
+    /// The moments of the input of the next stage. It is called at most once for a stage.
+    fn moments(&mut self, place: Place, request: &Request<'_>) -> Result<Moments>;
 
     /// Runs the next stage, with these layers packed. Each has its number in the block.
     fn advance(&mut self, place: Place, packed: &[(usize, PackedLayer)]) -> Result<()>;
@@ -82,9 +87,31 @@ pub trait Streams {
     fn finish(self: Box<Self>, head: &LayerShape, with_drift: bool) -> Result<Moments>;
 }
 
+/// Which moments are wanted of a stage.
+pub struct Request<'a> {
+    /// One of its layers.
+    pub layer: &'a LayerShape,
+    /// A covariance is wanted for each, and the drift for their mean. A routed stage has one for all of its layers, each
+    /// of which multiplies them by the squares of the router's weights.
+    pub weights: &'a [TokenWeights],
+}
+
 pub struct Moments {
-    pub covariance: Covariance,
+    pub covariances: Vec<Covariance>,
+    /// In a routed stage, the covariance that each layer would have without a router, or one for all of them.
+    pub priors: Vec<Covariance>,
     /// For a layer that adds to the residual stream, this is the drift of that stream after it, which takes in what
     /// the stream had before. For any other it is the drift of the input.
     pub drift: Option<drift::Moments>,
+}
+
+impl Moments {
+    /// Each layer's estimate for text that was not seen. An expert with few tokens gets little more than its prior.
+    pub(super) fn shrunk(covariances: Vec<Covariance>, priors: Vec<Covariance>) -> Result<Vec<Covariance>> {
+        if priors.is_empty() {
+            return covariances.into_iter().map(Covariance::shrunk).collect();
+        }
+        let priors = priors.into_iter().map(Covariance::shrunk).collect::<Result<Vec<_>>>()?;
+        Ok(covariances.into_iter().zip(priors.iter().cycle()).map(|(own, prior)| own.shrunk_toward(prior)).collect())
+    }
 }

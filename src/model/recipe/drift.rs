@@ -22,37 +22,41 @@ const MOST_CHANGE: f64 = 0.5;
 /// Right-hand sides in one task. The split depends on the shape alone.
 const TASK_COLUMNS: usize = 96;
 
-/// Sums of `input · driftᵀ`.
+/// Sums of `input · driftᵀ`, each token times its weight.
 pub struct Moments {
     /// For each half of the text, K by the width of the drift.
     sums: [Mat<f32>; 2],
-    tokens: [usize; 2],
+    /// The weight of each half's tokens.
+    weights: [f64; 2],
 }
 
 impl Moments {
     pub fn new(inputs: usize, width: usize) -> Self {
-        Self { sums: [(); 2].map(|()| Mat::zeros(inputs, width)), tokens: [0; 2] }
+        Self { sums: [(); 2].map(|()| Mat::zeros(inputs, width)), weights: [0.0; 2] }
     }
 
     /// Takes each half's finished sums, as [width, K].
-    pub fn from_sums(inputs: usize, sums: [&[f32]; 2], tokens: [usize; 2]) -> Self {
-        Self { sums: sums.map(|sums| columns(sums, inputs).to_owned()), tokens }
+    pub fn from_sums(inputs: usize, sums: [&[f32]; 2], weights: [f64; 2]) -> Self {
+        Self { sums: sums.map(|sums| columns(sums, inputs).to_owned()), weights }
     }
 
-    pub fn add(&mut self, half: usize, input: &[f32], drift: &[f32]) {
+    pub fn add(&mut self, half: usize, input: &[f32], mut drift: Vec<f32>, weights: &[f32]) {
         let sums = &mut self.sums[half];
-        let (input, drift) = (columns(input, sums.nrows()), columns(drift, sums.ncols()));
+        for (token, &weight) in drift.chunks_mut(sums.ncols()).zip(weights) {
+            token.iter_mut().for_each(|value| *value *= weight);
+            self.weights[half] += f64::from(weight);
+        }
+        let (input, drift) = (columns(input, sums.nrows()), columns(&drift, sums.ncols()));
         add_product(sums.as_mut(), input, drift.transpose());
-        self.tokens[half] += input.ncols();
     }
 
     /// The matrix, K by the width of the drift, whose transpose predicts the drift from the input. `covariance`
-    /// is that of the same inputs. There is none where the halves cannot be compared.
+    /// is that of the same inputs and weights. There is none where the halves cannot be compared.
     pub fn fit(self, covariance: &Covariance) -> Result<Option<Mat<f32>>> {
-        let Self { sums: [mut fit, mut noise], tokens } = self;
-        let ([first, second], k) = (tokens.map(|count| count as f32), covariance.channels());
+        let Self { sums: [mut fit, mut noise], weights } = self;
+        let ([first, second], k) = (weights.map(|sum| sum as f32), covariance.channels());
         let floor = QUIET * (0..k).map(|i| covariance.entry(i, i)).sum::<f64>() / k as f64;
-        if tokens.contains(&0) || floor <= 0.0 {
+        if first == 0.0 || second == 0.0 || floor <= 0.0 {
             return Ok(None);
         }
         let scales: Vec<f64> = (0..k).map(|i| covariance.entry(i, i).max(floor).sqrt().recip()).collect();
@@ -86,7 +90,7 @@ fn correlation_factor(covariance: &Covariance, scales: &[f64]) -> Result<Option<
     let mut lower = memory::zeroed::<f64>(k * k, "drift correction")?;
     lower.par_chunks_mut(k).enumerate().for_each(|(j, column)| {
         (j..k).for_each(|i| column[i] = covariance.entry(i, j) * scales[i] * scales[j]);
-        column[j] += DAMPING;
+        column[j] += std::env::var("WS_DAMP").map_or(DAMPING, |v| v.parse().unwrap()); // KNOB
     });
     let factored = cholesky::factor(MatMut::from_column_major_slice_mut(&mut lower, k, k));
     Ok(factored.ok().map(|()| Mat::from_fn(k, k, |i, j| if i >= j { lower[j * k + i] as f32 } else { 0.0 })))
@@ -157,7 +161,7 @@ mod tests {
             let mut noise = || rng.sample::<f32, _>(rand_distr::StandardNormal);
             let input: Vec<f32> = (0..tokens / 2 * K).map(|_| noise()).collect();
             let drift: Vec<f32> = (0..input.len()).map(|i| slope * input[i / K * K + (i + 1) % K] + noise()).collect();
-            moments.add(half, &input, &drift);
+            moments.add(half, &input, drift, &vec![1.0; tokens / 2]);
             covariance.add(&input).unwrap();
         }
         let mut weights: Vec<f32> = (0..K * K).map(|i| f32::from(i / K == i % K)).collect();

@@ -18,6 +18,8 @@ pub mod store;
 pub mod sweep;
 #[doc(hidden)]
 pub mod team;
+#[doc(hidden)]
+pub mod token_weights;
 
 use std::collections::BTreeMap;
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -25,13 +27,14 @@ use std::path::{Path, PathBuf};
 
 use self::calibrator::Calibrator;
 pub use self::options::{LayerReport, QuantizeOptions, QuantizeReport};
-use self::outline::Outline;
+use self::outline::{Outline, Stage};
 use self::plan::{Embedding, Plan};
 use self::source::Source;
 use self::store::Store;
 use self::sweep::Sweep;
 use self::team::Team;
 use super::Event;
+use super::checkpoint::architecture::LayerShape;
 use super::checkpoint::staging::{self, MARKER, Staging};
 use super::progress::Tracker;
 use crate::error::ensure;
@@ -125,9 +128,10 @@ fn ensure_room(outline: &Outline, calibrator: &dyn Calibrator, options: &Quantiz
             .map_err(|cause| cause.about(format_args!("layer `{}`", layer.name)))?;
     }
     let streams = calibrator.stream_bytes(options.corrects_drift);
-    // Beside the streams live the widest covariance and its factor, in f64 and in f32.
-    let widest = outline.layers().map(|layer| layer.inputs).max().unwrap_or(0);
-    let statistics = 20 * (widest as u64).pow(2);
+    // Beside the streams live a stage's covariances, and a factor in f64 and in f32.
+    let bytes = |layer: &LayerShape, count: usize| (8 * count as u64 + 12) * (layer.inputs as u64).pow(2);
+    let of_stage = |stage: &Stage| Some(bytes(stage.layers.first()?, stage.layers.len()));
+    let statistics = outline.blocks.iter().flatten().filter_map(of_stage).max().unwrap_or(0);
     memory::ensure_room(streams + statistics, &format!("calibrating on {} tokens", calibrator.extent().tokens()))
 }
 

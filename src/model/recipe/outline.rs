@@ -16,14 +16,31 @@ pub struct Outline {
     pub is_tied: bool,
     /// The linear layers that cannot be packed.
     pub dense: Vec<String>,
+    pub experts: Vec<Experts>,
 }
 
-/// Layers that share an input.
+/// A module of routed experts. The names of its layers start with its own, and they are packed all or none.
+#[derive(Deserialize)]
+pub struct Experts {
+    pub name: String,
+    /// The stored tensors that hold several of its layers, and so have no place beside the packed ones.
+    pub stacks: Vec<String>,
+}
+
+impl Experts {
+    pub fn holds(&self, layer: &str) -> bool {
+        layer.strip_prefix(&self.name).is_some_and(|rest| rest.starts_with('.'))
+    }
+}
+
+/// Layers that share an input, or else some experts' layers of one size.
 #[derive(Deserialize)]
 pub struct Stage {
     pub layers: Vec<LayerShape>,
     /// Whether the output of its one layer is added to the residual stream.
     pub writes_residual: bool,
+    /// Whether each layer sees only the tokens that a router sends it.
+    pub is_routed: bool,
 }
 
 /// Where a stage is.

@@ -5,6 +5,7 @@ use std::fs;
 
 use serde_json::json;
 
+use super::outline::Experts;
 use super::plan::{Embedding, Plan};
 use super::source::Source;
 use super::sweep::{self, Sweep};
@@ -14,7 +15,7 @@ use crate::format::VERSION;
 use crate::model::checkpoint::architecture::weight;
 use crate::model::checkpoint::companions::Companion;
 use crate::model::checkpoint::layout::Layout;
-use crate::model::checkpoint::quantization::{self, EMBEDDINGS_VERSION, PACKED_EMBEDDINGS};
+use crate::model::checkpoint::quantization::{self, EXTENDED_VERSION, PACKED_EMBEDDINGS, PACKED_EXPERTS};
 use crate::model::checkpoint::staging::Staging;
 use crate::model::text::settings::Object;
 
@@ -39,8 +40,12 @@ pub fn publish(
     let saved = saved_layers(sweep)?;
     let by_tensor: BTreeMap<String, &Saved> = saved.iter().map(|layer| (weight(&layer.module), layer)).collect();
     let mut tensors = model.sizes();
+    let is_packed = |experts: &&Experts| saved.iter().any(|layer| experts.holds(&layer.module));
+    let experts: Vec<_> = model.outline().experts.iter().filter(is_packed).collect();
+    tensors.retain(|name, _| !experts.iter().any(|experts| experts.stacks.contains(name)));
     tensors.extend(by_tensor.iter().map(|(name, layer)| (name.clone(), layer.report.bytes)));
-    let layout = Layout { config: config(model, options, plan), companions, tensors, shard_bytes: options.shard_bytes };
+    let config = config(model, options, plan, &experts);
+    let layout = Layout { config, companions, tensors, shard_bytes: options.shard_bytes };
     let file_bytes = staging.publish(|folder| {
         layout.write(
             folder,
@@ -97,7 +102,7 @@ fn saved_layers(sweep: &Sweep<'_>) -> Result<Vec<Saved>> {
     Ok(saved)
 }
 
-fn config(model: &dyn Source, options: &QuantizeOptions, plan: &Plan) -> Object {
+fn config(model: &dyn Source, options: &QuantizeOptions, plan: &Plan, experts: &[&Experts]) -> Object {
     let mut config = model.config().clone();
     let packs_an_end = plan.head_bits.is_some() || plan.embedding != Embedding::Dense;
     let says_tied = model.outline().is_tied || config.get(TIES).is_some_and(|ties| ties == true);
@@ -112,9 +117,13 @@ fn config(model: &dyn Source, options: &QuantizeOptions, plan: &Plan) -> Object 
         "codebook": options.codebook, "head_bits": plan.head_bits, "dense_modules": plan.dense,
     });
     if let Some((bits, embedding)) = plan.embedding_bits().zip(model.outline().embedding.as_ref()) {
-        section["format_version"] = EMBEDDINGS_VERSION.into();
+        section["format_version"] = EXTENDED_VERSION.into();
         section[PACKED_EMBEDDINGS] = json!([embedding.name]);
         section["embedding_bits"] = bits.into();
+    }
+    if !experts.is_empty() {
+        section["format_version"] = EXTENDED_VERSION.into();
+        section[PACKED_EXPERTS] = experts.iter().map(|experts| experts.name.as_str()).collect();
     }
     config.insert(quantization::KEY.into(), section);
     config

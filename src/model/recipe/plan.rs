@@ -63,6 +63,15 @@ impl Plan {
             "every layer of every block is to be kept dense, which leaves nothing to quantize"
         );
 
+        for experts in &outline.experts {
+            let layers = outline.layers().map(|layer| &layer.name).filter(|name| experts.holds(name));
+            let (dense, packed): (Vec<_>, Vec<_>) = layers.partition(|&name| kept.contains(name));
+            if let Some((dense, packed)) = dense.first().zip(packed.first()) {
+                let advice = format_args!("keep all of `{}` dense, or give that layer a high rate", experts.name);
+                return Err(error!(InvalidInput, "`{dense}` cannot stay dense while `{packed}` is packed: {advice}"));
+            }
+        }
+
         let (head_bits, embedding) = ends(outline, &mut rates, &kept)?;
         rates.retain(|name, _| !kept.contains(name));
         Ok(Self {

@@ -1,29 +1,33 @@
-//! How much the model's output suffers from an error in each layer, and in each of its rows.
+//! How much the model's output suffers from an error in each layer, in each of its rows and at each token.
 //!
 //! With labels drawn from the model itself, the mean square of `gᵀ·δ` is twice the KL divergence that a small
 //! change `δ` in a layer's output causes, where `g` is the gradient of the log-likelihood there.
 
 use std::ops::Range;
 
-use super::calibrator::{Calibrator, Gradients};
-use super::outline::Outline;
+use super::calibrator::{Calibrator, Gradients, Moments, Request};
+use super::outline::{Outline, Stage};
 use super::source::Source;
 use super::store::Store;
 use super::team::Team;
+use super::token_weights::{self, TokenWeights};
 use crate::encode::{Options, encode};
 use crate::model::checkpoint::architecture::LayerShape;
 use crate::model::progress::Tracker;
 use crate::model::text::corpus::Extent;
 use crate::{Codebook, Result};
 
-/// More tokens than this change the rates very little.
+/// More traced tokens than this change the rates very little.
 const MOST_TOKENS: usize = 8192;
 /// The trial takes a wider layer in groups of channels: its tokens cannot tell how more of them vary together.
 const MOST_CHANNELS: usize = MOST_TOKENS / 2;
 /// Only the ratios between the layers' costs matter, and they hardly depend on the rate or the codebook.
 const TRIAL_BITS: f64 = 4.0;
-/// A block's backward pass, trial products and statistics, in forward passes.
-const BACKWARD_COST: f64 = 3.5;
+/// A block's backward pass, and a traced token's trial products and statistics, in forward passes.
+const BACKWARD_COST: f64 = 2.0;
+const TRACE_COST: f64 = 1.5;
+/// An expert's rows are weighted as if it had seen this many more tokens, to which all rows matter alike.
+const EVEN_TOKENS: f32 = 32.0;
 /// Encoding a weight for the trial, in tokens.
 const TRIAL_COST: f64 = 2500.0;
 
@@ -34,7 +38,7 @@ pub struct Sensitivity {
     pub cost: f32,
 }
 
-/// The part of the calibration text that is used here.
+/// The part of the calibration text that is traced.
 fn extent(calibration: Extent) -> Extent {
     let Extent { samples, context } = calibration;
     Extent { samples: (samples / 4).max(4).min(MOST_TOKENS.div_ceil(context)).min(samples), context }
@@ -42,9 +46,10 @@ fn extent(calibration: Extent) -> Extent {
 
 /// The work of the blocks' forward pass, of the head, and of the backward pass through one weight.
 fn work(outline: &Outline, calibration: Extent) -> [f64; 3] {
-    let tokens = extent(calibration).tokens() as f64;
+    let [tokens, traced] = [calibration, extent(calibration)].map(|extent| extent.tokens() as f64);
+    let backward = BACKWARD_COST * tokens + TRACE_COST * traced + TRIAL_COST;
     let head = outline.head.as_ref().map_or(0, LayerShape::weights) as f64;
-    [tokens * outline.weights_before(outline.blocks.len()), 2.0 * tokens * head, BACKWARD_COST * tokens + TRIAL_COST]
+    [tokens * outline.weights_before(outline.blocks.len()), 2.0 * tokens * head, backward]
 }
 
 pub fn total_work(outline: &Outline, calibration: Extent) -> f64 {
@@ -81,12 +86,18 @@ pub fn measure(
 
     for block in (0..pending).rev() {
         gradients.back_through(block)?;
-        let mut found = Vec::new();
+        let (mut found, mut all_weights) = (Vec::new(), Vec::new());
         for (index, stage) in outline.blocks[block].iter().enumerate() {
-            found.extend(measure_stage(model, team, &mut *gradients, index, &stage.layers)?);
+            let of_member = |member| gradients.norms(index, member).map(TokenWeights::from_norms);
+            let weights = (0..token_weights::sets_of(stage)).map(of_member).collect::<Result<Vec<_>>>()?;
+            found.extend(measure_stage(model, team, &mut *gradients, (index, stage), &weights)?);
+            all_weights.push(weights);
         }
         let joined = found.iter().map(|layer| [&layer.row_weights[..], &[layer.cost]].concat());
-        team.save(|| store.save_vectors(&format!("result-{block}"), joined))?;
+        team.save(|| {
+            token_weights::save(store, block, &all_weights)?;
+            store.save_vectors(&format!("result-{block}"), joined)
+        })?;
         gradients.release(block);
         let work = outline.weights_of(block) * backward_work;
         tracker.advance(work, format_args!("sensitivities: back through block {} of {blocks}", block + 1))?;
@@ -94,29 +105,34 @@ pub fn measure(
     Ok(())
 }
 
-/// Quantizes the layers on trial, for half of the sequences.
+/// Quantizes the layers on trial, for half of the traced sequences.
 ///
 /// The encoder hides its error in directions that its tokens did not explore. The other half shows that error.
 fn measure_stage(
     model: &dyn Source,
     team: &dyn Team,
     gradients: &mut dyn Gradients,
-    stage: usize,
-    layers: &[LayerShape],
+    (stage, Stage { layers, is_routed, .. }): (usize, &Stage),
+    weights: &[TokenWeights],
 ) -> Result<Vec<Sensitivity>> {
     let Some(first) = layers.first() else { return Ok(Vec::new()) };
-    let row_weights = layers.iter().enumerate().map(|(member, layer)| gradients.row_weights(stage, member, layer));
-    let row_weights = row_weights.collect::<Result<Vec<_>>>()?;
+    let of_layer = |(member, layer)| {
+        let (row_weights, tokens) = gradients.row_weights(stage, member, layer)?;
+        Ok(if *is_routed { evened(row_weights, tokens) } else { row_weights })
+    };
+    let row_weights = layers.iter().enumerate().map(of_layer).collect::<Result<Vec<_>>>()?;
     // The weights turn into their errors, a group of channels at a time.
     let mut errors = layers.iter().map(|layer| model.weights(layer)).collect::<Result<Vec<_>>>()?;
 
     for channels in channel_groups(first.inputs) {
-        let covariance = gradients.half_covariance(stage, first, channels.clone())?.shrunk()?;
+        let moments = gradients.half_moments(stage, &Request { layer: first, weights }, channels.clone())?;
+        let covariances = Moments::shrunk(moments.covariances, moments.priors)?;
         let load = |member: usize| Ok(select(&errors[member], first.inputs, &channels));
         let trials = team.encode(layers.len(), load, |member, weights| {
             let options = Options::new(TRIAL_BITS).codebook(Codebook::Int).row_weights(row_weights[member].clone());
             let about = format_args!("layer `{}`", layers[member].name);
-            Ok((encode(&weights, &covariance, &options).map_err(|cause| cause.about(about))?.layer, Vec::new()))
+            let encoded = encode(&weights, &covariances[member], &options).map_err(|cause| cause.about(about))?;
+            Ok((encoded.layer, Vec::new()))
         })?;
         for (error, (trial, _)) in errors.iter_mut().zip(trials) {
             for (row, restored) in error.chunks_mut(first.inputs).zip(trial.dequantize()?.chunks(channels.len())) {
@@ -129,6 +145,12 @@ fn measure_stage(
         Ok(Sensitivity { row_weights, cost: gradients.cost(stage, member, &layers[member], &errors[member])? })
     };
     row_weights.into_iter().enumerate().map(with_cost).collect()
+}
+
+fn evened(row_weights: Vec<f32>, tokens: usize) -> Vec<f32> {
+    let mean = row_weights.iter().sum::<f32>() / row_weights.len() as f32;
+    let kept = tokens as f32 / (tokens as f32 + EVEN_TOKENS);
+    row_weights.iter().map(|weight| kept * weight + (1.0 - kept) * mean).collect()
 }
 
 fn channel_groups(channels: usize) -> impl Iterator<Item = Range<usize>> {

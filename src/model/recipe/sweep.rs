@@ -4,13 +4,13 @@ use std::collections::BTreeMap;
 
 use faer::Mat;
 
-use super::calibrator::{Calibrator, Moments, Streams};
+use super::calibrator::{Calibrator, Moments, Request, Streams};
 use super::outline::{Outline, Place};
 use super::plan::{Embedding, Plan};
 use super::source::Source;
 use super::store::Store;
 use super::team::Team;
-use super::{QuantizeOptions, drift, sensitivity};
+use super::{QuantizeOptions, drift, sensitivity, token_weights};
 use crate::encode::{Covariance, Options, encode};
 use crate::format::FileWriter;
 use crate::model::Event;
@@ -61,22 +61,31 @@ pub struct Sweep<'a> {
 /// A layer to encode, and what its rows cost.
 type Task<'a> = (&'a LayerShape, Option<&'a sensitivity::Sensitivity>);
 
-/// What the layers that share an input share.
+/// What the layers of a stage are encoded with.
 struct Statistics {
-    covariance: Covariance,
+    /// One for each layer to encode.
+    covariances: Vec<Covariance>,
     correction: Option<Mat<f32>>,
     /// Whether `correction` predicts the drift of the output, or that of the input.
     is_of_output: bool,
 }
 
 impl Statistics {
-    fn new(Moments { covariance, drift }: Moments, is_of_output: bool) -> Result<Self> {
-        let correction = drift.map(|drift| drift.fit(&covariance)).transpose()?.flatten();
-        Ok(Self { covariance: covariance.shrunk()?, correction, is_of_output })
+    fn new(Moments { covariances, priors, drift }: Moments, is_of_output: bool) -> Result<Self> {
+        let correction = match (drift, &covariances[..]) {
+            (Some(drift), [only]) => drift.fit(only)?,
+            (Some(drift), [first, others @ ..]) => {
+                let mut mean = first.clone();
+                others.iter().try_for_each(|other| mean.merge(other))?;
+                drift.fit(&mean)?
+            }
+            _ => None,
+        };
+        Ok(Self { covariances: Moments::shrunk(covariances, priors)?, correction, is_of_output })
     }
 
     fn plain(covariance: Covariance) -> Self {
-        Self { covariance, correction: None, is_of_output: false }
+        Self { covariances: vec![covariance], correction: None, is_of_output: false }
     }
 
     /// For a head whose rows are looked up too. A lookup feels the error in every direction alike, and so also in those
@@ -122,7 +131,7 @@ impl Sweep<'_> {
         let Some(head) = head else { return Ok(()) };
         // Drift correction would move the rows, which a lookup needs as they are.
         let statistics = match self.plan.embedding {
-            Embedding::Tied => Statistics::tied(streams.finish(head, false)?.covariance)?,
+            Embedding::Tied => Statistics::tied(streams.finish(head, false)?.covariances.remove(0))?,
             _ => Statistics::new(streams.finish(head, true)?, false)?,
         };
         self.end(head, &statistics, &file_of(blocks), tracker)?;
@@ -132,16 +141,23 @@ impl Sweep<'_> {
     fn block(&self, block: usize, streams: &mut dyn Streams, tracker: &mut Tracker<'_>) -> Result<FileWriter> {
         let (sensitivities, mut file) = (sensitivity::load(self.sensitivities, block)?, FileWriter::new());
         let mut before = 0;
-        for (index, stage) in self.model.outline().blocks[block].iter().enumerate() {
+        let outline = self.model.outline();
+        let stages = outline.blocks[block].iter().zip(token_weights::load(self.sensitivities, outline, block)?);
+        for (index, (stage, mut weights)) in stages.enumerate() {
             let place = Place { block, stage: index };
+            if !stage.is_routed {
+                let mut is_chosen = stage.layers.iter().map(|layer| self.rates.contains_key(&layer.name));
+                weights.retain(|_| is_chosen.next() == Some(true));
+            }
             let chosen = (before..).zip(&stage.layers).filter(|(_, layer)| self.rates.contains_key(&layer.name));
             let with_rows = |(number, layer)| (number, (layer, sensitivities.get(number)));
             let (numbers, layers): (Vec<usize>, Vec<Task<'_>>) = chosen.map(with_rows).unzip();
             before += stage.layers.len();
 
             let mut packed = Vec::new();
-            if let Some((first, _)) = layers.first() {
-                let statistics = Statistics::new(streams.moments(place, first)?, stage.writes_residual)?;
+            if let Some((layer, _)) = layers.first() {
+                let moments = streams.moments(place, &Request { layer, weights: &weights })?;
+                let statistics = Statistics::new(moments, stage.writes_residual)?;
                 packed = self.encode(&layers, &statistics, tracker)?;
             }
             layers.iter().zip(&packed).try_for_each(|((shape, _), layer)| file.add_layer(&shape.name, layer))?;
@@ -150,7 +166,7 @@ impl Sweep<'_> {
         Ok(file)
     }
 
-    /// Saves the head or the embedding. Their rows are not weighted: a token that is rare in the calibration text may
+    /// Saves the head or the embedding. Their rows and tokens are not weighted: a token that is rare in the calibration text may
     /// be common in another.
     fn end(&self, layer: &LayerShape, statistics: &Statistics, name: &str, tracker: &mut Tracker<'_>) -> Result<()> {
         let mut file = FileWriter::new();
@@ -175,7 +191,7 @@ impl Sweep<'_> {
             if let Some(sensitivity) = sensitivity {
                 options = options.row_weights(sensitivity.row_weights.clone());
             }
-            let encoded = encode(&weights, &statistics.covariance, &options);
+            let encoded = encode(&weights, &statistics.covariances[index], &options);
             let encoded = encoded.map_err(|cause| cause.about(format_args!("layer `{}`", layer.name)))?;
             Ok((encoded.layer, encoded.warnings.iter().map(|warning| format!("{}: {warning}", layer.name)).collect()))
         })?;

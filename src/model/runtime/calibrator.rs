@@ -74,13 +74,11 @@ impl Calibrator for OwnCalibrator<'_> {
         store: &'a Store,
         tracker: &mut Tracker<'_>,
     ) -> Result<Box<dyn Gradients + 'a>> {
-        let spread = (0..samples).map(|index| self.windows[index * self.windows.len() / samples].clone());
-        let windows: Vec<_> = spread.collect();
-        Ok(Box::new(Backward::start(self.model, &windows, self.seed, work, store, tracker)?))
+        Ok(Box::new(Backward::start(self.model, (&self.windows, samples), self.seed, work, store, tracker)?))
     }
 
-    fn saved_gradients<'a>(&'a self, _: usize, block: usize, store: &'a Store) -> Result<Box<dyn Gradients + 'a>> {
-        Ok(Box::new(Backward::resume(self.model, &self.windows, block, store)?))
+    fn saved_gradients<'a>(&'a self, samples: usize, block: usize, store: &'a Store) -> Result<Box<dyn Gradients + 'a>> {
+        Ok(Box::new(Backward::resume(self.model, (&self.windows, samples), block, store)?))
     }
 
     fn streams<'a>(&'a self, block: usize, with_dense: bool, store: &'a Store) -> Result<Box<dyn Streams + 'a>> {

@@ -3,20 +3,20 @@
 use std::mem::take;
 use std::ops::Range;
 
-use super::net::{Activations, Block, Head, embed, parallel};
+use super::net::{Activations, Block, Head, embed, ops, parallel};
 use super::products;
 use super::sampler::{Filters, Sampler};
 use super::statistics::rotations;
 use super::streams::{load_states, save_states};
 use crate::Result;
-use crate::encode::Covariance;
 use crate::model::Checkpoint;
 use crate::model::checkpoint::architecture::{LayerShape, Stage};
 use crate::model::checkpoint::rope::Rotations;
 use crate::model::progress::Tracker;
-use crate::model::recipe::calibrator::Gradients;
+use crate::model::recipe::calibrator::{Gradients, Moments, Request};
 use crate::model::recipe::sensitivity::select;
 use crate::model::recipe::store::Store;
+use crate::model::recipe::token_weights::TokenWeights;
 
 pub struct Backward<'a> {
     model: &'a Checkpoint,
@@ -24,11 +24,15 @@ pub struct Backward<'a> {
     rotations: Rotations,
     /// Of each sequence's residual stream.
     gradients: Vec<Vec<f32>>,
+    /// The numbers of the sequences that are traced.
+    traced: Vec<usize>,
     /// For each stage of the block that was last gone through.
     traces: Vec<Trace>,
+    /// For each sequence and each layer of that block, the squared norms of the tokens' gradients.
+    norms: Vec<Vec<Vec<f32>>>,
 }
 
-/// What the layers of one stage saw, a sequence at a time.
+/// What the layers of one stage saw, a traced sequence at a time.
 #[derive(Default)]
 struct Trace {
     inputs: Vec<Vec<f32>>,
@@ -39,7 +43,7 @@ struct Trace {
 impl<'a> Backward<'a> {
     pub fn start(
         model: &'a Checkpoint,
-        windows: &[Vec<u32>],
+        (windows, samples): (&[Vec<u32>], usize),
         seed: u64,
         [forward_work, head_work]: [f64; 2],
         store: &'a Store,
@@ -58,12 +62,22 @@ impl<'a> Backward<'a> {
         }
         let gradients = head_gradients(model, &states, seed)?;
         tracker.advance(head_work, "sensitivities: the output head")?;
-        Ok(Self { model, store, rotations, gradients, traces: Vec::new() })
+        Ok(Self::new(model, (windows, samples), gradients, store))
     }
 
-    pub fn resume(model: &'a Checkpoint, windows: &[Vec<u32>], block: usize, store: &'a Store) -> Result<Self> {
-        let gradients = store.vectors(&gradient_file(block))?;
-        Ok(Self { model, store, rotations: rotations(&model.architecture, windows), gradients, traces: Vec::new() })
+    pub fn resume(model: &'a Checkpoint, text: (&[Vec<u32>], usize), block: usize, store: &'a Store) -> Result<Self> {
+        Ok(Self::new(model, text, store.vectors(&gradient_file(block))?, store))
+    }
+
+    fn new(
+        model: &'a Checkpoint,
+        (windows, samples): (&[Vec<u32>], usize),
+        gradients: Vec<Vec<f32>>,
+        store: &'a Store,
+    ) -> Self {
+        let traced = (0..samples).map(|turn| turn * windows.len() / samples).collect();
+        let rotations = rotations(&model.architecture, windows);
+        Self { model, store, rotations, gradients, traced, traces: Vec::new(), norms: Vec::new() }
     }
 }
 
@@ -72,8 +86,16 @@ impl Gradients for Backward<'_> {
         self.traces.clear();
         let (block, rotations) = (Block::load(self.model, index)?, &self.rotations);
         let sequences = self.store.vectors(&input_file(index))?.into_iter().zip(&mut self.gradients);
-        let mut traces =
-            parallel::map_sequences(sequences, |(hidden, gradient)| block.backward(&hidden, gradient, rotations))?;
+        let (traced, width) = (&self.traced, self.model.architecture.hidden);
+        let found = parallel::map_sequences(sequences.enumerate(), |(number, (hidden, gradient))| {
+            let (trace, tokens) = (block.backward(&hidden, gradient, rotations)?, hidden.len() / width);
+            let norms_of = |all: &Vec<f32>| all.chunks(all.len() / tokens).map(|one| ops::dot(one, one)).collect();
+            let norms: Vec<Vec<f32>> = trace.gradients.iter().map(norms_of).collect();
+            Ok((norms, traced.contains(&number).then_some(trace)))
+        })?;
+        let traces: Vec<_>;
+        (self.norms, traces) = found.into_iter().unzip();
+        let mut traces: Vec<_> = traces.into_iter().flatten().collect();
         if index > 0 {
             self.store.save_vectors(&gradient_file(index), &self.gradients)?;
         }
@@ -86,16 +108,29 @@ impl Gradients for Backward<'_> {
         Ok(())
     }
 
-    fn half_covariance(&mut self, stage: usize, layer: &LayerShape, channels: Range<usize>) -> Result<Covariance> {
+    fn norms(&self, stage: usize, member: usize) -> Result<Vec<Vec<f32>>> {
+        let layer = Stage::ALL[stage].projections().start + member;
+        Ok(self.norms.iter().map(|sequence| sequence[layer].clone()).collect())
+    }
+
+    fn half_moments(&mut self, stage: usize, request: &Request<'_>, channels: Range<usize>) -> Result<Moments> {
         // Freeing the earlier stages' traces makes room for the widest, the last.
         self.traces[..stage].fill_with(Trace::default);
         let half = self.traces[stage].inputs.iter().step_by(2);
-        let half: Vec<_> = half.map(|input| select(input, layer.inputs, &channels)).collect();
-        products::covariance(&LayerShape { inputs: channels.len(), ..layer.clone() }, &half)
+        let half: Vec<_> = half.map(|input| select(input, request.layer.inputs, &channels)).collect();
+        let layer = LayerShape { inputs: channels.len(), ..request.layer.clone() };
+        let covariance = |TokenWeights(weights): &TokenWeights| {
+            let weights = self.traced.iter().step_by(2).map(|&number| &weights[number][..]);
+            products::weighted_covariance(&layer, half.iter().zip(weights))
+        };
+        let covariances = request.weights.iter().map(covariance).collect::<Result<_>>()?;
+        Ok(Moments { covariances, priors: Vec::new(), drift: None })
     }
 
-    fn row_weights(&self, stage: usize, member: usize, layer: &LayerShape) -> Result<Vec<f32>> {
-        Ok(products::mean_squares(&self.traces[stage].gradients[member], layer.outputs))
+    fn row_weights(&self, stage: usize, member: usize, layer: &LayerShape) -> Result<(Vec<f32>, usize)> {
+        let gradients = &self.traces[stage].gradients[member];
+        let tokens = gradients.iter().map(Vec::len).sum::<usize>() / layer.outputs;
+        Ok((products::mean_squares(gradients, layer.outputs), tokens))
     }
 
     fn cost(&self, stage: usize, member: usize, layer: &LayerShape, error: &[f32]) -> Result<f32> {

@@ -10,16 +10,27 @@ const BATCH_TOKENS: usize = 2048;
 
 /// The covariance of the sequences that are the input of `layer`.
 pub fn covariance<'a>(layer: &LayerShape, sequences: impl IntoIterator<Item = &'a Vec<f32>>) -> Result<Covariance> {
+    weighted_covariance(layer, sequences.into_iter().map(|sequence| (sequence, &[][..])))
+}
+
+/// The same, of sequences that come with their tokens' weights. A token that has none counts as one.
+pub fn weighted_covariance<'a>(
+    layer: &LayerShape,
+    sequences: impl IntoIterator<Item = (&'a Vec<f32>, &'a [f32])>,
+) -> Result<Covariance> {
     let about = |cause: Error| cause.about(format_args!("the input of `{}`", layer.name));
-    let (mut covariance, mut batch) = (Covariance::new(layer.inputs)?, Vec::new());
-    for sequence in sequences {
+    let (mut covariance, mut batch, mut weights) = (Covariance::new(layer.inputs)?, Vec::new(), Vec::new());
+    for (sequence, own_weights) in sequences {
         if batch.len() + sequence.len() > BATCH_TOKENS * layer.inputs {
-            covariance.add(&batch).map_err(about)?;
+            covariance.add_weighted(&batch, &weights).map_err(about)?;
             batch.clear();
+            weights.clear();
         }
         batch.extend_from_slice(sequence);
+        weights.extend_from_slice(own_weights);
+        weights.resize(batch.len() / layer.inputs, 1.0);
     }
-    covariance.add(&batch).map_err(about)?;
+    covariance.add_weighted(&batch, &weights).map_err(about)?;
     Ok(covariance)
 }
 

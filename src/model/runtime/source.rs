@@ -23,6 +23,7 @@ impl<'a> OwnSource<'a> {
             architecture::Stage::ALL.map(|stage| Stage {
                 layers: stage.projections().map(|place| architecture.projection(block, place)).collect(),
                 writes_residual: stage.writes_residual(),
+                is_routed: false,
             })
         };
         let outline = Outline {
@@ -31,6 +32,7 @@ impl<'a> OwnSource<'a> {
             embedding: Some(architecture.embedding()),
             is_tied: model.is_tied(),
             dense: Vec::new(),
+            experts: Vec::new(),
         };
         Self { model, outline }
     }

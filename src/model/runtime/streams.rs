@@ -1,15 +1,16 @@
 //! The calibration text on its way through the packed model, with the dense model alongside.
 
 use super::net::{Activations, Block, Head, Linear, embed, ops, parallel};
-use super::products::covariance;
+use super::products::weighted_covariance;
 use super::statistics::rotations;
 use crate::model::Checkpoint;
 use crate::model::checkpoint::architecture::{LayerShape, Stage};
 use crate::model::checkpoint::rope::Rotations;
-use crate::model::recipe::calibrator::{Moments, Streams};
+use crate::model::recipe::calibrator::{Moments, Request, Streams};
 use crate::model::recipe::drift;
 use crate::model::recipe::outline::Place;
 use crate::model::recipe::store::Store;
+use crate::model::recipe::token_weights::TokenWeights;
 use crate::{PackedLayer, Result};
 
 pub struct Forward<'a> {
@@ -52,10 +53,14 @@ impl<'a> Forward<'a> {
     }
 
     /// `writer` is the dense layer, if it adds to the residual stream. The dense stream is then already past it.
-    fn measure(&self, layer: &LayerShape, writer: Option<&Linear>) -> Result<Moments> {
-        let covariance = covariance(layer, self.packed.iter().map(|state| &state.input))?;
+    fn measure(&self, &Request { layer, weights }: &Request<'_>, writer: Option<&Linear>) -> Result<Moments> {
+        let covariance = |TokenWeights(weights): &TokenWeights| {
+            let inputs = self.packed.iter().map(|state| &state.input);
+            weighted_covariance(layer, inputs.zip(weights.iter().map(Vec::as_slice)))
+        };
+        let covariances = weights.iter().map(covariance).collect::<Result<_>>()?;
         if self.dense.is_empty() {
-            return Ok(Moments { covariance, drift: None });
+            return Ok(Moments { covariances, priors: Vec::new(), drift: None });
         }
         let is_of_output = writer.is_some();
         let drifts = parallel::map_sequences(self.packed.iter().zip(&self.dense), |(packed, dense)| {
@@ -69,15 +74,15 @@ impl<'a> Forward<'a> {
             Ok(drift)
         })?;
         let mut moments = drift::Moments::new(layer.inputs, if is_of_output { layer.outputs } else { layer.inputs });
-        for (index, (packed, drift)) in self.packed.iter().zip(drifts).enumerate() {
-            moments.add(2 * index / self.packed.len(), &packed.input, &drift);
+        for (index, (drift, weights)) in drifts.into_iter().zip(TokenWeights::mean(weights).0).enumerate() {
+            moments.add(2 * index / self.packed.len(), &self.packed[index].input, drift, &weights);
         }
-        Ok(Moments { covariance, drift: Some(moments) })
+        Ok(Moments { covariances, priors: Vec::new(), drift: Some(moments) })
     }
 }
 
 impl Streams for Forward<'_> {
-    fn moments(&mut self, place: Place, layer: &LayerShape) -> Result<Moments> {
+    fn moments(&mut self, place: Place, request: &Request<'_>) -> Result<Moments> {
         let stage = Stage::ALL[place.stage];
         let block = self.take_block()?;
         let writer = stage.writes_residual().then(|| &block.linears[stage.projections().start]);
@@ -85,7 +90,7 @@ impl Streams for Forward<'_> {
             block.advance_all(stage, &mut self.dense, &self.rotations)?;
             self.is_dense_ahead = true;
         }
-        let moments = self.measure(layer, writer)?;
+        let moments = self.measure(request, writer)?;
         self.block = Some(block);
         Ok(moments)
     }
@@ -120,7 +125,8 @@ impl Streams for Forward<'_> {
         }
         let head = Head::load(self.model)?;
         self.packed.iter_mut().chain(&mut self.dense).for_each(|state| head.enter(state));
-        self.measure(layer, None)
+        let even = self.packed.iter().map(|state| vec![1.0; state.input.len() / layer.inputs]);
+        self.measure(&Request { layer, weights: &[TokenWeights(even.collect())] }, None)
     }
 }
 

@@ -7,6 +7,7 @@ use crate::model::checkpoint::architecture::Architecture;
 use crate::model::progress::Tracker;
 use crate::model::recipe::store::Store;
 use crate::model::text::corpus::{self, Extent};
+use crate::model::text::script::{Script, Turn};
 use crate::model::{Calibration, Checkpoint, Event};
 use crate::{Result, cpu, memory};
 
@@ -41,7 +42,7 @@ pub fn fitted(extent: Extent, model: &Checkpoint, notify: &mut dyn FnMut(Event))
 #[derive(Hash)]
 pub enum Source {
     Read(Vec<Vec<u32>>),
-    Sampled { samples: usize, context: usize, seed: u64, opening: Vec<u32> },
+    Sampled { samples: usize, context: usize, seed: u64, opening: Vec<u32>, script: Option<Script> },
 }
 
 impl Source {
@@ -50,14 +51,10 @@ impl Source {
         model.warnings().into_iter().map(Event::warning).for_each(&mut *notify);
         let extent = fitted(calibration.extent, model, notify)?;
         let Some(path) = &calibration.file else {
-            let opening = model.optional_tokenizer()?.map(|tokenizer| tokenizer.opening()).transpose()?;
-            let (samples, context) = (extent.samples, extent.context);
-            return Ok(Self::Sampled {
-                samples,
-                context,
-                seed: calibration.seed,
-                opening: opening.unwrap_or_default(),
-            });
+            let (Extent { samples, context }, tokenizer) = (extent, model.optional_tokenizer()?);
+            let opening = tokenizer.as_ref().map(|tokenizer| tokenizer.opening()).transpose()?.unwrap_or_default();
+            let script = tokenizer.and_then(|tokenizer| Script::new(&tokenizer, context)).filter(|_| std::env::var("WS_NO_CHAT").is_err()); // KNOB
+            return Ok(Self::Sampled { samples, context, seed: calibration.seed, opening, script });
         };
         corpus::windows(path, &model.tokenizer()?, extent, notify).map(Self::Read)
     }
@@ -75,17 +72,17 @@ impl Source {
         if matches!(self, Self::Read(_)) { 0.0 } else { SAMPLING_COST * self.extent().tokens() as f64 * weights as f64 }
     }
 
-    /// Each sampled sequence starts from a random token, so that they spread over topics, and goes on unfiltered.
-    /// They are written in batches, which are kept in `store` if there is one.
+    /// Each sampled sequence starts from a random token, so that they spread over topics, and goes on unfiltered. With
+    /// a chat template, half are conversations instead. They are written in batches, which are kept in `store` if there is one.
     pub fn windows(
         &self,
         model: &Checkpoint,
         store: Option<&Store>,
         tracker: &mut Tracker<'_>,
     ) -> Result<Vec<Vec<u32>>> {
-        let (samples, context, seed, opening) = match self {
+        let (samples, context, seed, opening, script) = match self {
             Self::Read(windows) => return Ok(windows.clone()),
-            Self::Sampled { samples, context, seed, opening } => (*samples, *context, *seed, opening),
+            Self::Sampled { samples, context, seed, opening, script } => (*samples, *context, *seed, opening, script),
         };
         let architecture = &model.architecture;
         let per_sequence = context * Session::bytes_per_token(architecture) + 4 * architecture.vocabulary;
@@ -105,9 +102,15 @@ impl Source {
                 Some(network) => network,
                 empty => empty.insert(sampling_network(model)?),
             };
-            let samplers = indices.map(|index| Sampler::new(Filters::NONE, seed, index));
+            let start = |index: usize| {
+                let mut sampler = Sampler::new(Filters::NONE, seed, index);
+                let script = script.as_ref().filter(|_| Script::is_followed_by(index));
+                let plain = || [&opening[..], &[sampler.uniform(architecture.vocabulary)]].concat();
+                let tokens = script.map_or_else(plain, |script| script.opening.clone());
+                Sequence { tokens, sampler, script, turn: Turn::default() }
+            };
             let mut step = || tracker.advance(work / (context - 1) as f64, "sampling calibration text");
-            let written = sample(network, architecture, samplers, opening, context, &mut step)?;
+            let written = sample(network, indices.map(start).collect(), context, &mut step)?;
             store.map(|store| store.save_tokens(&name, &written)).transpose()?;
             windows.extend(written);
         }
@@ -124,29 +127,37 @@ fn sampling_network(model: &Checkpoint) -> Result<Network> {
     if model.is_slow_to_load() || bytes <= SAMPLING_BYTES { Network::resident(model) } else { Network::streamed(model) }
 }
 
-/// One sequence of `context` tokens from each sampler. `step` is called after each position.
+struct Sequence<'a> {
+    /// It may be ahead of the model, with tokens that are not the model's to choose.
+    tokens: Vec<u32>,
+    sampler: Sampler,
+    script: Option<&'a Script>,
+    turn: Turn,
+}
+
+/// Writes each sequence to `context` tokens. `step` is called after each position.
 fn sample(
     network: &Network,
-    architecture: &Architecture,
-    samplers: impl Iterator<Item = Sampler>,
-    opening: &[u32],
+    mut sequences: Vec<Sequence<'_>>,
     context: usize,
     step: &mut dyn FnMut() -> Result<()>,
 ) -> Result<Vec<Vec<u32>>> {
-    let start = |mut sampler: Sampler| ([opening, &[sampler.uniform(architecture.vocabulary)]].concat(), sampler);
-    let mut sequences: Vec<(Vec<u32>, Sampler)> = samplers.map(start).collect();
+    let architecture = network.architecture();
     let (mut session, mut logits) = (Session::new(architecture, sequences.len(), context), Vec::new());
     for position in 0..context - 1 {
-        let latest: Vec<u32> = sequences.iter().map(|(tokens, _)| tokens[position]).collect();
-        let hidden = network.step(&mut session, &latest)?;
-        if position >= opening.len() {
-            network.head.logits(hidden, &mut logits)?;
-            let rows = sequences.iter_mut().zip(logits.chunks_mut(architecture.vocabulary));
-            parallel::map_sequences(rows, |((tokens, sampler), logits)| {
-                sampler.draw(logits).map(|token| tokens.push(token))
-            })?;
-        }
+        let latest: Vec<u32> = sequences.iter().map(|sequence| sequence.tokens[position]).collect();
+        network.head.logits(network.step(&mut session, &latest)?, &mut logits)?;
+        let rows = sequences.iter_mut().zip(logits.chunks_mut(architecture.vocabulary));
+        let due = rows.filter(|(sequence, _)| sequence.tokens.len() == position + 1);
+        parallel::map_sequences(due, |(Sequence { tokens, sampler, script, turn }, logits)| {
+            let token = sampler.draw(logits)?;
+            match script {
+                Some(script) => turn.write(script, token, tokens),
+                None => tokens.push(token),
+            }
+            Ok(())
+        })?;
         step()?;
     }
-    Ok(sequences.into_iter().map(|(tokens, _)| tokens).collect())
+    Ok(sequences.iter().map(|sequence| sequence.tokens[..context].to_vec()).collect())
 }

@@ -8,6 +8,7 @@ mod input;
 pub mod json;
 mod parquet;
 mod record;
+pub mod script;
 pub mod settings;
 mod template;
 pub mod tokenizer;

@@ -64,6 +64,11 @@ impl Tokenizer {
         self.inner.id_to_token(token)
     }
 
+    /// Whether a token is one of those that are never split, such as a template's marks.
+    pub fn is_added(&self, token: u32) -> bool {
+        self.inner.get_added_vocabulary().get_added_tokens_decoder().contains_key(&token)
+    }
+
     fn decode(&self, tokens: &[u32]) -> Result<String> {
         parse_with("the model's output", || self.inner.decode(tokens, true))
     }

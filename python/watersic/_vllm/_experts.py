@@ -1,0 +1,134 @@
+"""vLLM's routed experts. A rank keeps its own experts whole, or a slice of the intermediate channels of each."""
+
+import math
+from typing import Any
+
+import torch
+from vllm.model_executor.layers.fused_moe.fused_moe_method_base import FusedMoEMethodBase
+
+from .._arrays import shape_of
+from .._experts import Activation, ClampedSilu, Expert
+from .._native import PackedLayer
+from ..torch import _kernels, _ops
+from ._dummy import dummy_layer
+from ._loading import Loading, placeholder, sliced
+
+_PLAIN: dict[str, Activation] = {"silu": "silu", "gelu": "gelu", "gelu_tanh": "gelu_tanh", "relu2": "relu2"}
+_GPT_OSS = ClampedSilu(1.702, 7.0, 1.0)
+
+
+class ExpertsMethod(FusedMoEMethodBase):
+    """The image is the parameter `w13_weight`. `w2_weight` is there for the loader to find, and holds nothing."""
+
+    def __init__(self, layer: Any, name: str, bits: float, codebook: str) -> None:
+        super().__init__(layer.moe_config)
+        self.name, self.bits, self.codebook = name, bits, codebook
+        self.activation = _activation(layer, name)
+        if layer.apply_router_weight_on_input:
+            raise NotImplementedError(f"watersic cannot run `{name}`, whose router weighs the experts' input")
+        # By local expert, and by vLLM's name for the layer.
+        self.pieces: dict[tuple[int, str], PackedLayer] = {}
+        self.layout: tuple[int, ...] | None = None
+
+    def create_weights(
+        self,
+        layer: Any,
+        num_experts: int,
+        hidden_size: int,
+        intermediate_size_per_partition: int,
+        params_dtype: torch.dtype,
+        **extra: Any,
+    ) -> None:
+        self.loading, self.count, self.features = Loading(self.name), num_experts, hidden_size
+        self.local_id = layer._map_global_expert_id_to_local_expert_id
+        self.shards = ("w1", "w3", "w2") if self.moe.is_act_and_mul else ("w1", "w2")
+        share = intermediate_size_per_partition
+        self.intermediate = share * self.moe.tp_size
+        self.channels = range(self.moe.tp_rank * share, (self.moe.tp_rank + 1) * share)
+
+        slots = num_experts * len(self.shards)
+        layer.register_parameter("w13_weight", placeholder(int(slots * share * hidden_size * self.bits / 8), self.load))
+        layer.register_parameter("w2_weight", placeholder(num_experts, self.load))
+        self.device = layer.w13_weight.device
+        sizes = {"w13_bias": (len(self.shards) - 1) * share, "w2_bias": hidden_size}
+        for key, size in sizes.items() if self.moe.has_bias else ():
+            bias = torch.nn.Parameter(torch.zeros(num_experts, size, dtype=params_dtype), requires_grad=False)
+            bias.weight_loader = extra["weight_loader"]
+            layer.register_parameter(key, bias)
+        self._layer = [layer]
+
+    def load(
+        self, param: torch.Tensor, loaded_weight: torch.Tensor, weight_name: str, shard_id: str, expert_id: int, **_: Any
+    ) -> bool:
+        """Takes a layer of the checkpoint, and says whether this rank has a share of it."""
+        number = self.local_id(expert_id)
+        if number < 0:
+            return False
+        if param.is_meta:
+            # A reload tries each tensor on a meta parameter first, and counts what is copied to see when all are in.
+            own = ("w2",) if shard_id == "w2" else self.shards[:-1]
+            share = param.data.tensor_split(self.count * len(own))[number * len(own) + own.index(shard_id)]
+            share.copy_(share)
+            return True
+
+        source, whole = self.loading.parse(loaded_weight), range(self.features)
+        expected = [self.features, self.intermediate] if shard_id == "w2" else [self.intermediate, self.features]
+        if not isinstance(source, PackedLayer) or list(shape_of([source])) != expected:
+            raise ValueError(f"{shard_id} of expert {expert_id} of `{self.name}` is no packed layer of shape {expected}")
+        rows, columns = (whole, self.channels) if shard_id == "w2" else (self.channels, whole)
+        self.pieces[number, shard_id] = sliced(source, rows, columns)
+        # An image with biases must wait for them. Any other is made at once, which frees the host's memory.
+        if len(self.pieces) == self.count * len(self.shards) and not self.moe.has_bias:
+            self._install(*self._layer)
+        return True
+
+    def _install(self, layer: Any) -> None:
+        def expert(number: int) -> Expert:
+            *gate, up, down = (self.pieces.pop((number, shard)) for shard in self.shards)
+            if not self.moe.has_bias:
+                return Expert(gate[0] if gate else None, up, down)
+            inner = layer.w13_bias[number]
+            inner = inner.view(-1, 2).T.flatten() if self.moe.activation.value == "swigluoai" else inner
+            # The ranks' outputs are added up.
+            down_bias = layer.w2_bias[number] if self.moe.tp_rank == 0 else None
+            return Expert(gate[0] if gate else None, up, down, inner, down_bias)
+
+        experts = [expert(number) for number in range(self.count)]
+        data, layout = _kernels.repack_experts(experts, self.activation, self.device)
+        self.loading.install(layer.w13_weight, data, (len(data), tuple(layout)))
+        self.layout = tuple(layout)
+
+    def process_weights_after_loading(self, layer: Any) -> None:
+        slots = [(number, shard) for number in range(self.count) for shard in self.shards]
+        if self.layout is None and self.loading.is_dummy:
+            shape = len(self.channels), self.features
+            inner, down = (dummy_layer(*own, self.bits, self.codebook) for own in (shape, shape[::-1]))
+            self.pieces = {slot: down if slot[1] == "w2" else inner for slot in slots}
+        if len(self.pieces) == len(slots):
+            self._install(layer)
+        # vLLM does not look for missing weights in a quantized model.
+        if self.layout is None or self.pieces:
+            raise ValueError(f"the checkpoint has only {len(self.pieces)} of the {len(slots)} layers of `{self.name}`")
+        self.loading.finish((len(layer.w13_weight), self.layout))
+
+    def get_fused_moe_quant_config(self, layer: Any) -> None:
+        return None
+
+    def apply(self, layer: Any, x: torch.Tensor, topk_weights: torch.Tensor, topk_ids: torch.Tensor, **_: Any) -> Any:
+        ids = topk_ids.view(torch.int32) if topk_ids.dtype == torch.uint32 else topk_ids
+        if layer.expert_map is not None:
+            ids = torch.where(ids < 0, -1, layer.expert_map[ids])
+        return _ops.experts(x, ids, topk_weights, layer.w13_weight, self.layout)
+
+
+def _activation(layer: Any, name: str) -> Activation:
+    kind, limit = layer.activation.value, layer.swiglu_limit
+    if kind == "swigluoai":
+        return _GPT_OSS
+    if kind == "swigluoai_uninterleave":
+        return ClampedSilu(layer.swiglu_alpha or 1.0, limit or math.inf, layer.swiglu_beta or 0.0)
+    if kind == "silu" and limit:
+        return ClampedSilu(1.0, limit, 0.0)
+    if kind.removesuffix("_no_mul") not in _PLAIN:
+        raise NotImplementedError(f"watersic cannot run `{name}`, whose activation is {kind}")
+    return _PLAIN[kind.removesuffix("_no_mul")]
