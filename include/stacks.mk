@@ -77,8 +77,9 @@ lint-python: $(VENV)/.ready
 STACKS_MODEL ?= target/integrations/smollm2-q4
 # Only this sees the stand-in driver, so that the other tests can use a real GPU.
 ON_STAND_IN = tests/integration/test_torch_cuda.py
-# These take under a minute, and need no model and no vLLM.
-ON_TINY_MODELS = tests/integration/test_transformers_tiny.py tests/integration/test_peft.py
+# These are quick, and need no model and no vLLM.
+ON_TINY_MODELS = tests/integration/test_transformers_tiny.py tests/integration/test_peft.py \
+	tests/integration/test_experts.py
 
 $(STACKS_VENV)/.transformers: tests/integration/install.py | $(VENV)/.ready
 	test -x $(STACKS_VENV)/bin/python || $(VENV)/bin/python -m venv $(STACKS_VENV)

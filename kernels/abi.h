@@ -55,7 +55,9 @@
 #define WS_STRIP 128
 #define WS_READ_THREADS 256
 
-// A block of the experts' matmul has half the warps and half the shared memory, so that an SM holds two or more.
+// A block of the experts' matmul has half the warps and half the shared memory, so that an SM holds this many, or
+// two if it has 100 KB.
+#define WS_EXPERT_BLOCKS 3
 #define WS_EXPERT_WARPS 4
 #define WS_EXPERT_GATHER_WARPS 2
 #define WS_EXPERT_THREADS (32 * (WS_EXPERT_WARPS + WS_EXPERT_GATHER_WARPS))

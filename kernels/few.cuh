@@ -106,7 +106,8 @@ __device__ __forceinline__ void accumulate_few(const typename V::Call &call, con
         const char *chunk = C::at(shared, buffer);
         scales.update(reinterpret_cast<const uint2 *>(chunk + scales_at), first != job.first_step, sums);
 
-        const u32 end = uniform(min(C::kSteps, job.end_step - first) * C::kStepBytes);
+        // In the experts' kernel, which has two of these loops, one more shuffle makes ptxas take both for divergent.
+        const u32 bytes = min(C::kSteps, job.end_step - first) * C::kStepBytes, end = V::kRouted ? bytes : uniform(bytes);
 #pragma unroll 1
         for (u32 at = place.slice * C::kStepBytes; at < end; at += stride) {
             take_step<Codebook>(ring, chunk + tokens_at + at, place.lane, sums);

@@ -60,6 +60,12 @@ __device__ __forceinline__ u32 thread_index() {
     return index;
 }
 
+__device__ __forceinline__ u32 block_index() {
+    u32 index;
+    asm volatile("mov.u32 %0, %%ctaid.x;" : "=r"(index));
+    return index;
+}
+
 // Tells the compiler that all lanes agree on a value, and so on every branch that follows from it.
 __device__ __forceinline__ u32 uniform(u32 value) { return __shfl_sync(kAllLanes, value, 0); }
 

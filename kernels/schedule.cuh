@@ -23,8 +23,9 @@ struct Variant {
     static constexpr u32 kGatherWarps = kRouted ? WS_EXPERT_GATHER_WARPS : kGathers ? WS_GATHER_WARPS : 0;
     static constexpr u32 kWarps = kRouted ? WS_EXPERT_WARPS : WS_WARPS;
     static constexpr u32 kThreads = (kGatherWarps + kWarps) * kWarp;
-    // Two tiles share the cost of going round the loop, and give one warp enough to keep its scheduler busy.
-    static constexpr u32 kTiles = kGathers ? WS_FEW_WARP_TILES : 1;
+    // Two tiles share the cost of going round the loop, and give one warp enough to keep its scheduler busy. Three
+    // blocks of experts have the registers for that only with eight tokens.
+    static constexpr u32 kTiles = kGathers && (!kRouted || kTokens == 8) ? WS_FEW_WARP_TILES : 1;
 
     static __device__ __forceinline__ Barrier<kWarps> barrier() { return {0}; }
 
@@ -38,7 +39,7 @@ struct Variant {
     static constexpr u32 kActivationsAt = kWarps * kRingBytes;
     static constexpr u32 kLargestAt = (kRouted ? WS_EXPERT_SHARED_BYTES : WS_SHARED_BYTES) - kTokens * sizeof(u32);
     // Before those, a few threads leave a note for the others.
-    static constexpr u32 kNoteAt = kLargestAt - (kRouted ? 256 : 16);
+    static constexpr u32 kNoteAt = kRouted ? WS_EXPERT_SHARED_BYTES - 512 : kLargestAt - 16;
 };
 
 // One token's activations for one step.

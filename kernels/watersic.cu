@@ -55,10 +55,10 @@ __device__ __forceinline__ void matmul(const WsCall &call) {
         ws::action<Codebook>(call);                                                      \
     }
 
-#define WS_EXPERTS(name, Codebook, tokens, blocks)                                       \
-    extern "C" __global__ void __launch_bounds__(WS_EXPERT_THREADS, blocks)              \
-        ws_experts_##name##_##tokens(const __grid_constant__ WsRoutedCall call) {        \
-        ws::routed_matmul<Codebook, ws::Variant<tokens, true>>(call);                    \
+#define WS_EXPERTS(name, Codebook)                                                       \
+    extern "C" __global__ void __launch_bounds__(WS_EXPERT_THREADS, WS_EXPERT_BLOCKS)    \
+        ws_experts_##name(const __grid_constant__ WsRoutedCall call) {                   \
+        ws::routed_matmul<Codebook>(call);                                               \
     }
 
 #define WS_PLAIN(action, Call)                                                           \
@@ -72,8 +72,7 @@ __device__ __forceinline__ void matmul(const WsCall &call) {
     WS_MATMUL(name, Codebook, 16)                                                        \
     WS_MATMUL(name, Codebook, 32)                                                        \
     WS_MATMUL(name, Codebook, 64)                                                        \
-    WS_EXPERTS(name, Codebook, 8, 3)                                                     \
-    WS_EXPERTS(name, Codebook, 16, 2)                                                    \
+    WS_EXPERTS(name, Codebook)                                                           \
     WS_EXPAND(name, Codebook, dequantize)                                                \
     WS_EXPAND(name, Codebook, lookup)
 

@@ -30,14 +30,14 @@ impl Ggml {
         unsafe { *self.0.get::<T>(name).unwrap() }
     }
 
-    /// `bytes` of K-quant matrices in every buffer type that can multiply them.
-    pub fn matrices(self, bits: i32, (n, k): (usize, usize), bytes: usize, threads: usize) -> Vec<Matrices> {
+    /// `bytes` of K-quant matrices, or of layers of so many `experts`, in every buffer type that can multiply them.
+    pub fn matrices(self, bits: i32, (n, k): (usize, usize), experts: usize, bytes: usize, threads: usize) -> Vec<Matrices> {
         let name_of = self.function::<extern "C" fn(i32) -> *const c_char>("peer_buffer_name");
-        let open = self.function::<extern "C" fn(i32, i32, i32, i32, usize, i32) -> *mut c_void>("peer_open");
+        let open = self.function::<extern "C" fn(i32, i32, i32, i32, i32, usize, i32) -> *mut c_void>("peer_open");
         let load = |index: i32| {
             // SAFETY: the name is not null, and is one of ggml's static strings.
             let buffer = unsafe { CStr::from_ptr(name_of(index)) }.to_string_lossy().into();
-            let handle = open(index, bits, n as i32, k as i32, bytes, threads as i32);
+            let handle = open(index, bits, n as i32, k as i32, experts as i32, bytes, threads as i32);
             (!handle.is_null()).then(|| Matrices { ggml: self, handle, calls: 0, buffer })
         };
         (0..).take_while(|&index| !name_of(index).is_null()).filter_map(load).collect()
@@ -56,6 +56,11 @@ impl Matrices {
     pub fn plan(&mut self, tokens: usize, most_calls: usize) {
         let plan = self.ggml.function::<extern "C" fn(*mut c_void, i32, i32) -> i32>("peer_plan");
         self.calls = plan(self.handle, tokens as i32, most_calls as i32);
+    }
+
+    pub fn plan_experts(&mut self, chosen: usize, calls: usize) {
+        let plan = self.ggml.function::<extern "C" fn(*mut c_void, i32, i32) -> i32>("peer_plan_experts");
+        self.calls = plan(self.handle, chosen as i32, calls as i32);
     }
 
     /// The mean seconds of a call in one run of the planned graph.

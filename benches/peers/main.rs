@@ -1,6 +1,6 @@
 //! This crate against llama.cpp, a plain read and faer, in one run. `make bench-peers` builds the peers and runs it.
 //!
-//! Arguments choose sections: decode, narrow, batch, avx2, generate, loading, encoding, growth, small.
+//! Arguments choose sections: decode, narrow, batch, experts, avx2, generate, loading, encoding, growth, small.
 
 mod ggml;
 mod matmul;
@@ -37,6 +37,9 @@ fn main() {
     }
     if wanted("batch") {
         SHAPES[..2].iter().for_each(|&shape| matmul::compare(native, Kernel::best(), shape, 4, &[4, 16, 256]));
+    }
+    if wanted("experts") {
+        matmul::compare_experts(native, Kernel::best());
     }
     if wanted("avx2") && Kernel::available().contains(&Kernel::Avx2) {
         matmul::compare(avx2, Kernel::Avx2, SHAPES[0], 4, &[1, 16]);

@@ -1,7 +1,9 @@
-// ggml's matmul over many copies of one weight matrix, in each of its CPU buffer types.
+// ggml's matmul over many copies of one weight matrix, or its layer of experts, in each of its CPU buffer types.
 
+#include <algorithm>
 #include <cstring>
 #include <memory>
+#include <numeric>
 #include <random>
 #include <vector>
 
@@ -50,28 +52,33 @@ extern "C" const char *peer_buffer_name(int index) {
     return index < int(types.size()) ? ggml_backend_buft_name(types[index]) : nullptr;
 }
 
-// At least `bytes` of Q2_K, Q3_K or Q4_K matrices. Null if this buffer type cannot multiply them.
-extern "C" Peer *peer_open(int buffer, int bits, int n, int k, size_t bytes, int threads) {
+// At least `bytes` of Q2_K, Q3_K or Q4_K matrices, or with `experts` of stacks of them: gates, ups and downs in turn.
+// Null if this buffer type cannot multiply them.
+extern "C" Peer *peer_open(int buffer, int bits, int n, int k, int experts, size_t bytes, int threads) {
     ggml_log_set([](ggml_log_level, const char *, void *) {}, nullptr);
     const ggml_type type = bits == 2 ? GGML_TYPE_Q2_K : bits == 3 ? GGML_TYPE_Q3_K : GGML_TYPE_Q4_K;
-    const size_t row_bytes = ggml_row_size(type, k), copies = bytes / (row_bytes * n) + 1;
+    const size_t layers = experts ? 3 : 1, stacked = std::max(experts, 1);
+    const size_t copies = layers * (bytes / (ggml_row_size(type, k) * n * stacked * layers) + 1);
     auto peer = std::make_unique<Peer>();
     peer->backend.reset(ggml_backend_cpu_init());
     ggml_backend_cpu_set_n_threads(peer->backend.get(), threads);
     peer->weight_context = context_for(copies);
     for (size_t copy = 0; copy < copies; ++copy) {
-        peer->weights.push_back(ggml_new_tensor_2d(peer->weight_context.get(), type, k, n));
+        const bool is_down = copy % layers == 2;
+        peer->weights.push_back(ggml_new_tensor_3d(peer->weight_context.get(), type, is_down ? n : k, is_down ? k : n, stacked));
     }
     peer->weight_buffer.reset(ggml_backend_alloc_ctx_tensors_from_buft(peer->weight_context.get(), buffer_types()[buffer]));
-    auto probe = context_for(2);
-    ggml_tensor *product = ggml_mul_mat(probe.get(), peer->weights[0], ggml_new_tensor_2d(probe.get(), GGML_TYPE_F32, k, 1));
+    auto probe = context_for(3);
+    ggml_tensor *x = ggml_new_tensor_1d(probe.get(), GGML_TYPE_F32, k), *id = ggml_new_tensor_1d(probe.get(), GGML_TYPE_I32, 1);
+    ggml_tensor *product =
+        experts ? ggml_mul_mat_id(probe.get(), peer->weights[0], x, id) : ggml_mul_mat(probe.get(), peer->weights[0], x);
     if (!ggml_backend_dev_supports_op(cpu_device(), product)) return nullptr;
 
     // Speed does not depend on the values, so a few quantized rows are repeated.
-    const int rows = 16;
-    std::vector<char> matrix(row_bytes * n);
-    ggml_quantize_chunk(type, gaussian(size_t(rows) * k).data(), matrix.data(), 0, rows, k, nullptr);
-    for (int row = rows; row < n; ++row) std::memcpy(&matrix[row * row_bytes], &matrix[row % rows * row_bytes], row_bytes);
+    const size_t rows = 16, row_bytes = ggml_row_size(type, k);
+    std::vector<char> matrix(row_bytes * n * stacked);
+    ggml_quantize_chunk(type, gaussian(rows * k).data(), matrix.data(), 0, rows, k, nullptr);
+    for (size_t row = rows; row < n * stacked; ++row) std::memcpy(&matrix[row * row_bytes], &matrix[row % rows * row_bytes], row_bytes);
     for (ggml_tensor *weight : peer->weights) ggml_backend_tensor_set(weight, matrix.data(), 0, matrix.size());
     return peer.release();
 }
@@ -86,6 +93,37 @@ extern "C" int peer_plan(Peer *peer, int tokens, int most_calls) {
     for (int call = 0; call < calls; ++call) ggml_build_forward_expand(peer->graph, ggml_mul_mat(context, peer->weights[call], x));
     peer->call_buffer.reset(ggml_backend_alloc_ctx_tensors(context, peer->backend.get()));
     ggml_backend_tensor_set(x, gaussian(ggml_nelements(x)).data(), 0, ggml_nbytes(x));
+    return calls;
+}
+
+// The same for `calls` gated layers of experts on one token, as llama.cpp builds them. Each has other routes.
+extern "C" int peer_plan_experts(Peer *peer, int chosen, int calls) {
+    peer->call_context = context_for(calls * (8 + 2 * chosen));
+    ggml_context *context = peer->call_context.get();
+    const int64_t k = peer->weights[0]->ne[0];
+    ggml_tensor *x = ggml_new_tensor_1d(context, GGML_TYPE_F32, k), *shares = ggml_new_tensor_2d(context, GGML_TYPE_F32, 1, chosen);
+    peer->graph = ggml_new_graph(context);
+    std::vector<ggml_tensor *> routes;
+    for (int call = 0; call < calls; ++call) {
+        ggml_tensor **layers = &peer->weights[3 * call % peer->weights.size()];
+        ggml_tensor *ids = routes.emplace_back(ggml_new_tensor_1d(context, GGML_TYPE_I32, chosen));
+        ggml_tensor *hidden =
+            ggml_swiglu_split(context, ggml_mul_mat_id(context, layers[0], x, ids), ggml_mul_mat_id(context, layers[1], x, ids));
+        ggml_tensor *terms = ggml_mul(context, ggml_mul_mat_id(context, layers[2], hidden, ids), shares);
+        ggml_tensor *sum = ggml_view_1d(context, terms, k, 0);
+        for (int term = 1; term < chosen; ++term) sum = ggml_add(context, sum, ggml_view_1d(context, terms, k, term * terms->nb[1]));
+        ggml_build_forward_expand(peer->graph, sum);
+    }
+
+    peer->call_buffer.reset(ggml_backend_alloc_ctx_tensors(context, peer->backend.get()));
+    for (ggml_tensor *input : {x, shares}) ggml_backend_tensor_set(input, gaussian(ggml_nelements(input)).data(), 0, ggml_nbytes(input));
+    std::mt19937 engine;
+    std::vector<int32_t> experts(peer->weights[0]->ne[2]);
+    std::iota(experts.begin(), experts.end(), 0);
+    for (ggml_tensor *ids : routes) {
+        std::shuffle(experts.begin(), experts.end(), engine);
+        ggml_backend_tensor_set(ids, experts.data(), 0, ggml_nbytes(ids));
+    }
     return calls;
 }
 

@@ -7,6 +7,9 @@
 
 namespace ws {
 
+// The splits whose loads go out together. Each batch costs a trip to L2.
+constexpr u32 kSplitBatch = 2;
+
 __device__ __forceinline__ float times_sigmoid(float value, float argument) {
     return __fdividef(value, 1.0f + __expf(-argument));
 }
@@ -23,15 +26,22 @@ __device__ __forceinline__ float activation(const WsFinish &call, float gate) {
 // A row is a pair.
 __device__ __forceinline__ void activate(const WsFinish &call) {
     const u32 pair = blockIdx.x, column = blockIdx.y * WS_PLAIN_THREADS + threadIdx.x;
-    const u64 row_values = u64(call.width) << call.is_gated;
+    const u32 row_bytes = call.width * u32(sizeof(float)) << call.is_gated;
     wait_for_earlier_kernel();
     if (column >= call.width || expert_of(call.routes, pair) == kNoExpert) return;
 
     float gate = 0.0f, up = 0.0f;
-    const float *sums = global<const float>(call.sums) + pair * row_values + column;
-#pragma unroll 2
-    for (u32 split = 0; split < call.splits; ++split, sums += call.routes.pairs * row_values) {
-        gate += sums[0], up += sums[call.is_gated * call.width];
+    WsPointer sums = element(call.sums, pair, row_bytes) + column * sizeof(float);
+#pragma unroll 1
+    for (u32 first = 0; first < call.splits; first += kSplitBatch) {
+        float gates[kSplitBatch] = {}, ups[kSplitBatch] = {};
+#pragma unroll
+        for (u32 at = 0; at < kSplitBatch; ++at, sums = element(sums, call.routes.pairs, row_bytes)) {
+            load_if(gates[at], sums, first + at < call.splits);
+            load_if(ups[at], sums + row_bytes / 2, first + at < call.splits & call.is_gated);
+        }
+#pragma unroll
+        for (u32 at = 0; at < kSplitBatch; ++at) gate += gates[at], up += ups[at];
     }
     up = fabsf(up) > call.limit ? copysignf(call.limit, up) : up;
     const float value = activation(call, gate) * (call.is_gated ? up + call.offset : 1.0f);
@@ -61,13 +71,17 @@ __device__ __forceinline__ void combine(const WsFinish &call) {
 
         float values[kBatch] = {};
         WsPointer sums = element(call.sums, first_pair, row_bytes) + column * sizeof(float);
-#pragma unroll 2
-        for (u32 split = 0; split < call.splits; ++split, sums = element(sums, call.routes.pairs, row_bytes)) {
-            float terms[kBatch] = {};
+#pragma unroll 1
+        for (u32 first_split = 0; first_split < call.splits; first_split += kSplitBatch) {
+            float terms[kSplitBatch][kBatch] = {};
 #pragma unroll
-            for (u32 at = 0; at < kBatch; ++at) load_if(terms[at], element(sums, at, row_bytes), counted >> at & 1);
+            for (u32 split = 0; split < kSplitBatch; ++split, sums = element(sums, call.routes.pairs, row_bytes)) {
+                const u32 wanted = first_split + split < call.splits ? counted : 0;
 #pragma unroll
-            for (u32 at = 0; at < kBatch; ++at) values[at] += terms[at];
+                for (u32 at = 0; at < kBatch; ++at) load_if(terms[split][at], element(sums, at, row_bytes), wanted >> at & 1);
+            }
+#pragma unroll
+            for (u32 at = 0; at < kSplitBatch * kBatch; ++at) values[at % kBatch] += terms[at / kBatch][at % kBatch];
         }
 #pragma unroll
         for (u32 at = 0; at < kBatch; ++at) total += __shfl_sync(kAllLanes, counts ? given : 0.0f, at) * values[at];

@@ -1,7 +1,7 @@
 // The matmul for few tokens, on a layer and on tokens that the routes choose.
 //
 // Experts are small and their number is known only here, so there is no schedule: each block has one job, and the GPU
-// hands the blocks out. An SM holds two or three, so that one streams codes while another starts or ends.
+// hands the blocks out. An SM holds up to three, so that one streams codes while another starts or ends.
 
 #pragma once
 
@@ -43,11 +43,10 @@ __device__ __forceinline__ u32 output_row(const GroupOutput &output, u32 token) 
 }
 
 // One warp finds the group while another fetches the layer.
-template <typename V>
 __device__ __forceinline__ void assign(const WsRoutedCall &call, u32 group, u32 expert, u32 layer, Assignment &own) {
     constexpr u32 kWords = sizeof(WsExpertLayer) / sizeof(u64), kPointers = 1 + offsetof(WsLayer, head_tiles) / sizeof(u64);
     const u32 lane = threadIdx.x % kWarp, warp = uniform(threadIdx.x / kWarp);
-    if (warp == 0 && !call.routes.groups) find_group<V::kTokens>(call.routes, group, expert, lane, own.group);
+    if (warp == 0 && !call.routes.groups) find_group(call.routes, group, expert, lane, own.group);
     if (warp == 0 && call.routes.groups) {
         const WsGroup &listed = global<const WsGroup>(call.routes.groups)[group];
         if (lane < listed.count) own.group.pairs[lane] = listed.pairs[lane];
@@ -122,40 +121,75 @@ __device__ __forceinline__ u32 take_digit(u32 &number, const WsDivisor &base) {
     return whole - number * base.value;
 }
 
+// A block's place in the grid.
+struct Block {
+    u32 group, split, set, layer;
+
+    // It is read anew, since the main loop has no registers to hold it in.
+    __device__ __forceinline__ explicit Block(const WsRoutedCall &call)
+        : group(block_index()),
+          split(take_digit(group, call.splits)),
+          set(take_digit(group, call.sets)),
+          layer(call.first_layer + take_digit(group, call.layers)) {}
+
+    __device__ __forceinline__ Job job(const WsRoutedCall &call, const Assignment &own) const {
+        const WsPart &part = own.layer.part;
+        const auto step_at = [&](u32 index) { return uniform(divide(index * part.layer.step_count, call.splits)); };
+        return {part, set << call.set_shift, 0, uniform(own.group.count), step_at(split), step_at(split + 1)};
+    }
+};
+
 template <typename Codebook, typename V>
-__device__ __forceinline__ void routed_matmul(const WsRoutedCall &call) {
-    static_assert(V::kNoteAt + sizeof(Assignment) <= V::kLargestAt, "the note fits");
-    extern __shared__ __align__(128) char shared[];
-    u32 group = blockIdx.x;
-    const u32 split = take_digit(group, call.splits), set = take_digit(group, call.sets);
-    const u32 layer = call.first_layer + take_digit(group, call.layers);
-    wait_for_earlier_kernel();
-
-    const WsRoutes &routes = call.routes;
-    const u32 expert = uniform(routes.groups ? global<const WsGroup>(routes.groups)[group].expert : expert_of(routes, group));
-    if (expert == kNoExpert) return;
-    Assignment &own = *reinterpret_cast<Assignment *>(shared + V::kNoteAt);
-    assign<V>(call, group, expert, layer, own);
-
-    const WsPart &part = own.layer.part;
-    const auto step_at = [&](u32 index) { return uniform(divide(index * part.layer.step_count, call.splits)); };
-    const Job job = {part, set << call.set_shift, 0, uniform(own.group.count), step_at(split), step_at(split + 1)};
-    if (job.tokens == 0) return;
-    if (uniform(threadIdx.x / kWarp) < V::kGatherWarps) return gather_group<V>(call, job, own.group, shared);
-
+__device__ __forceinline__ void multiply_group(const WsRoutedCall &call, const Assignment &own, char *shared) {
     const Place<V> place(call);
     typename V::Sums sums = {};
     u32 buffer = 0;
-    accumulate_few<Codebook, V>(call, job, place, shared, sums, buffer);
+    accumulate_few<Codebook, V>(call, Block(call).job(call, own), place, shared, sums, buffer);
 
+    const Block block(call);
+    const Job job = block.job(call, own);
     using P = typename Slices<V>::P;
     const Slices<V> slices(call, job, shared);
     slices.spill(sums, 0);
-    const WsPointer y = call.y + u64(split) * routes.pairs * call.y_row_bytes;
-    const GroupOutput output = {own.group, split == 0 ? own.layer.bias : 0, y, call.y_row_bytes};
+    const WsPointer y = call.y + u64(block.split) * call.routes.pairs * call.y_row_bytes;
+    const GroupOutput output = {own.group, block.split == 0 ? own.layer.bias : 0, y, call.y_row_bytes};
     const Outputs<P, GroupOutput> outputs(output, job, slices.tile(), slices.place.lane);
     V::barrier().sync();
     slices.add_slices(0, [&](u32 index, P &patch) { outputs.store(patch, slices.token_of(index), job.tokens); });
+}
+
+template <typename Codebook>
+__device__ __forceinline__ void routed_matmul(const WsRoutedCall &call) {
+    using Small = Variant<8, true>;
+    using Large = Variant<kGroupPairs, true>;
+    static_assert(Small::kNoteAt == Large::kNoteAt && Large::kNoteAt + sizeof(Assignment) <= Large::kLargestAt, "it fits");
+    constexpr u32 kListBlocks = 8;
+    extern __shared__ __align__(128) char shared[];
+    const Block block(call);
+    const u32 group = block.group;
+    wait_for_earlier_kernel();
+
+    // The first blocks bring in the list of layers, while the ids are on their way.
+    const WsRoutes &routes = call.routes;
+    const u32 list_bytes = routes.experts * call.expert_layers * sizeof(WsExpertLayer);
+    if (blockIdx.x < kListBlocks) {
+        prefetch(call.image + min((blockIdx.x * WS_EXPERT_THREADS + threadIdx.x) * kPrefetchBytes, list_bytes));
+    }
+    const u32 expert = uniform(routes.groups ? global<const WsGroup>(routes.groups)[group].expert : expert_of(routes, group));
+    if (expert == kNoExpert) return;
+    Assignment &own = *reinterpret_cast<Assignment *>(shared + Large::kNoteAt);
+    assign(call, group, expert, block.layer, own);
+
+    // Votes tell the compiler that the lanes agree.
+    const u32 tokens = per_lane(own.group.count);
+    if (__all_sync(kAllLanes, tokens == 0)) return;
+    const auto is_large = [&] { return __any_sync(kAllLanes, tokens > Small::kTokens); };
+    if (__any_sync(kAllLanes, threadIdx.x < WS_EXPERT_GATHER_WARPS * kWarp)) {
+        if (is_large()) return gather_group<Large>(call, block.job(call, own), own.group, shared);
+        return gather_group<Small>(call, block.job(call, own), own.group, shared);
+    }
+    if (is_large()) return multiply_group<Codebook, Large>(call, own, shared);
+    multiply_group<Codebook, Small>(call, own, shared);
 }
 
 }  // namespace ws

@@ -39,16 +39,15 @@ __device__ __forceinline__ u32 rank_among(bool wanted, u32 lane, u32 &found) {
 }
 
 // Has a warp fill in the group that starts with this pair of `expert`. It is empty if the pair is within another.
-template <u32 kMostPairs>
 __device__ __forceinline__ void find_group(const WsRoutes &routes, u32 first, u32 expert, u32 lane, WsGroup &group) {
     u32 before = 0, found = 0;
     scan(routes, 0, routes.pairs, lane, [&](u32 pair, u32 own) {
         rank_among(own == expert && pair < first, lane, before);
         const bool follows = own == expert && pair >= first;
         const u32 rank = rank_among(follows, lane, found);
-        if (follows && rank < kMostPairs) group.pairs[rank] = pair;
+        if (follows && rank < kGroupPairs) group.pairs[rank] = pair;
     });
-    if (lane == 0) group.count = before % kMostPairs == 0 ? min(found, kMostPairs) : 0;
+    if (lane == 0) group.count = before % kGroupPairs == 0 ? min(found, kGroupPairs) : 0;
 }
 
 // A block for each expert. Its groups start at its own number plus the whole groups in all lower experts' pairs. That

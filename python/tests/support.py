@@ -57,3 +57,27 @@ def flip_a_bit(path, name):
 def resident_bytes():
     """The process's resident set, with the pages of mapped files."""
     return 1024 * int(Path("/proc/self/smaps_rollup").read_text().split("Rss:")[1].split()[0])
+
+
+def random_experts(count, features, intermediate):
+    """Gated, and every other one with biases."""
+
+    def expert(number):
+        gate, up = (random_layer(3 * number + place, intermediate, features) for place in range(2))
+        biases = (normal(number, 2 * intermediate), normal(number, features)) if number % 2 else ()
+        return watersic.Expert(gate, up, random_layer(3 * number + 2, features, intermediate), *biases)
+
+    return [expert(number) for number in range(count)]
+
+
+def mixed_by_hand(experts, x, ids, weights):
+    """With SiLU, in float64."""
+    y = np.zeros(x.shape)
+    for (*token, choice), number in np.ndenumerate(ids):
+        if 0 <= number < len(experts):
+            gate, up, down, inner_bias, down_bias = experts[number]
+            inner = np.vstack([gate.dequantize(), up.dequantize()]) @ x[*token].astype(np.float64)
+            gate, up = np.split(inner + (0 if inner_bias is None else inner_bias), 2)
+            output = down.dequantize() @ (gate / (1 + np.exp(-gate)) * up)
+            y[*token] += weights[*token, choice] * (output + (0 if down_bias is None else down_bias))
+    return y

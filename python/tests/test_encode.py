@@ -106,3 +106,14 @@ def test_wrong_statistics_are_refused_and_leave_no_trace(covariance):
         watersic.Covariance.from_matrix(WEIGHTS)
     with pytest.raises(MemoryError, match="1048576 channels"):
         watersic.Covariance(2**20)
+
+
+def test_token_weights_act_as_repeats_and_survive_a_pickle():
+    x, weighted, repeated = normal(0, 2, 4), watersic.Covariance(4), watersic.Covariance(4)
+    weighted.add(x[:1], [3.0])
+    weighted = pickle.loads(pickle.dumps(weighted))
+    weighted.add(x[1])
+    repeated.add(x[[0, 0, 0, 1]])
+    assert weighted.tokens == 2 and relative_error(weighted.to_matrix(), repeated.to_matrix()) < 1e-6
+    with pytest.raises(ValueError, match=r"shape \[3\], but the tokens have \[2\]"):
+        weighted.add(x, [1.0, 1.0, 1.0])

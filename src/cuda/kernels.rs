@@ -47,8 +47,7 @@ pub(super) struct Kernels {
 pub(super) struct Functions {
     codebook: Codebook,
     matmuls: Vec<CUfunction>,
-    /// For groups of up to 8 tokens, and of up to 16.
-    pub experts: [CUfunction; 2],
+    pub experts: CUfunction,
     pub dequantize: CUfunction,
     pub lookup: CUfunction,
 }
@@ -108,10 +107,9 @@ impl Functions {
             Ok(matmul)
         };
         let matmul = |variant: Variant| with_shared(variant.name(codebook), WS_SHARED_BYTES);
-        let experts = |tokens: u32| with_shared(format!("ws_experts_{codebook}_{tokens}"), WS_EXPERT_SHARED_BYTES);
         Ok(Self {
             codebook,
-            experts: [experts(8)?, experts(16)?],
+            experts: with_shared(format!("ws_experts_{codebook}"), WS_EXPERT_SHARED_BYTES)?,
             matmuls: VARIANTS.into_iter().map(matmul).collect::<Result<_>>()?,
             dequantize: function(module, &format!("ws_dequantize_{codebook}"))?,
             lookup: function(module, &format!("ws_lookup_{codebook}"))?,

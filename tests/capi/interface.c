@@ -251,6 +251,61 @@ static void a_group_puts_its_outputs_side_by_side(void) {
     }
 }
 
+// With a squared ReLU and no gate, in f64. The second choice of each token is an expert of another rank.
+static void experts_give_the_weighted_sum(int has_cuda) {
+    enum { WIDTH = 20, INNER = 30 };
+    WatersicLayer *rows, *up, *down;
+    OK(watersic_layer_slice_outputs(layer, 0, INNER, &rows));
+    OK(watersic_layer_slice_inputs(rows, 0, WIDTH, &up));
+    watersic_layer_free(rows);
+    OK(watersic_layer_slice_outputs(layer, 0, WIDTH, &rows));
+    OK(watersic_layer_slice_inputs(rows, 0, INNER, &down));
+    const WatersicExpert experts[] = {{NULL, up, down, NULL, NULL}, {NULL, up, down, bias, NULL}};
+    const WatersicActivation activation = {WATERSIC_SQUARED_RELU, 0, 0, 0};
+    const int32_t ids[TOKENS][2] = {{0, -1}, {1, -1}, {1, -1}, {0, -1}, {1, -1}};
+    const float shares[TOKENS][2] = {{1, 9}, {2, 9}, {3, 9}, {4, 9}, {5, 9}};
+    static float x[COUNT], y[2][COUNT];
+    fill(x, WATERSIC_F32);
+
+    WatersicCpuExperts *cpu;
+    FAILS(watersic_cpu_experts_new(experts, 2, (WatersicActivation){0, 0, 0, 0}, &cpu), INVALID_INPUT, "function` is 0");
+    OK(watersic_cpu_experts_new(experts, 2, activation, &cpu));
+    WatersicCall call = call_of(x, WATERSIC_F32, y[0], WATERSIC_F32, NULL);
+    FAILS(watersic_cpu_experts_forward(cpu, &call, 2, NULL, *shares), INVALID_INPUT, "`ids` is a null pointer");
+    OK(watersic_cpu_experts_forward(cpu, &call, 2, *ids, *shares));
+    watersic_cpu_experts_free(cpu);
+
+    size_t bytes;
+    if (!has_cuda) FAILS(watersic_cuda_experts_bytes(experts, 2, &bytes), UNSUPPORTED, "built without CUDA");
+    for (int is_own = 0; has_cuda && is_own < 2; is_own++) {
+        WatersicCudaExperts *gpu;
+        void *stream = device_start();
+        OK(watersic_cuda_experts_bytes(experts, 2, &bytes));
+        OK(watersic_cuda_experts_new(experts, 2, activation, is_own ? device_allocate(bytes, NULL) : NULL, bytes, &gpu));
+        OK(watersic_cuda_experts_workspace_bytes(gpu, TOKENS, 2, &bytes));
+        call.x = device_allocate(sizeof x, x), call.y = device_allocate(sizeof x, NULL);
+        OK(watersic_cuda_experts_forward(gpu, &call, 2, device_allocate(sizeof ids, ids),
+                                         device_allocate(sizeof shares, shares), device_allocate(bytes, NULL), bytes, stream));
+        device_read(y[1], call.y, sizeof x, stream);
+        watersic_cuda_experts_free(gpu);
+    }
+
+    for (size_t token = 0; token < TOKENS; token++) {
+        double expected[WIDTH] = {0}, error = 0, energy = 0;
+        for (size_t i = 0; i < INNER; i++) {
+            double sum = ids[token][0] ? bias[i] : 0;
+            for (size_t j = 0; j < WIDTH; j++) sum += x[token * ROW + j] * weights[i * k + j];
+            for (size_t j = 0; j < WIDTH; j++) expected[j] += shares[token][0] * pow(fmax(sum, 0), 2) * weights[j * k + i];
+        }
+        for (size_t j = 0; j < WIDTH; j++) {
+            for (int device = 0; device <= has_cuda; device++) error += pow(y[device][token * ROW + j] - expected[j], 2);
+            energy += pow(expected[j], 2);
+        }
+        EXPECT(sqrt(error / energy) < 3e-3);
+    }
+    watersic_layer_free(rows), watersic_layer_free(up), watersic_layer_free(down);
+}
+
 static void a_build_without_cuda_says_so(void) {
     WatersicCudaLayer *gpu;
     size_t bytes;
@@ -276,6 +331,8 @@ int main(int argc, char **argv) {
     RUN(wrong_calls_are_named);
     if (!strcmp(argv[2], "cuda")) RUN(the_gpu_multiplies_every_pair_of_types_in_a_graph), RUN(a_group_puts_its_outputs_side_by_side);
     else RUN(a_build_without_cuda_says_so);
+    experts_give_the_weighted_sum(!strcmp(argv[2], "cuda"));
+    puts("test experts_give_the_weighted_sum ... ok");
     watersic_layer_free(layer);
     return EXIT_SUCCESS;
 }

@@ -1,6 +1,7 @@
 //! Test data and checks shared by the suites. Nothing here uses the crate's internals.
 #![allow(dead_code)]
 
+pub mod experts;
 pub mod spec;
 
 use std::path::Path;

@@ -83,6 +83,27 @@ fn accumulators_stream_and_merge() {
 }
 
 #[test]
+fn a_weight_counts_as_repeats_of_its_token() {
+    let x = gaussian(1, 3 * 5);
+    let repeated = covariance_of(&[&x[..5], &x[..5], &x[..5], &x[10..]].concat(), 5).to_matrix().unwrap();
+    for unit in [1e-30, 1.0, 1e30] {
+        let [mut weighted, mut other] = [(); 2].map(|()| Covariance::new(5).unwrap());
+        weighted.add_weighted(&x[..10], &[3.0 * unit, 0.0]).unwrap();
+        other.add_weighted(&x[10..], &[unit]).unwrap();
+        weighted.merge(&other).unwrap();
+        assert!(relative_error(&weighted.to_matrix().unwrap(), &repeated) < 1e-6 && weighted.tokens() == Some(3));
+        // Weights of 3 and 1 are worth 1.6 equal tokens.
+        let kept = weighted.shrunk().unwrap().to_matrix().unwrap()[1] / repeated[1];
+        assert!((kept - 1.6 / 6.6).abs() < 1e-5, "{kept}");
+    }
+
+    let mut covariance = Covariance::new(5).unwrap();
+    assert_mentions(covariance.add_weighted(&x, &[1.0; 2]).unwrap_err(), &["2 weights", "3 tokens"]);
+    assert_mentions(covariance.add_weighted(&x, &[1.0, -1.0, 1.0]).unwrap_err(), &["token 1", "-1"]);
+    assert_eq!(covariance.tokens(), Some(0));
+}
+
+#[test]
 fn singular_and_slightly_wrong_covariances_encode() {
     let (weights, mut x) = clean();
     let (encoded, report) = run(&weights, &covariance_of(&x[..8 * K], K), &Options::new(4.0));

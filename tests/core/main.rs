@@ -6,4 +6,5 @@ mod common;
 mod cpu;
 mod damage;
 mod encoder;
+mod experts;
 mod format;

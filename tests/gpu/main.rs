@@ -4,6 +4,7 @@
 
 #[path = "../common/mod.rs"]
 mod common;
+mod experts;
 mod host;
 mod kernels;
 mod rig;
@@ -48,6 +49,12 @@ fn main() {
             kernels::a_lookup_gives_rows_and_zeros_for_other_ids,
             schedules::a_group_is_its_layers_side_by_side,
             schedules::long_and_mixed_groups_take_several_passes,
+            experts::any_tokens_and_routes,
+            experts::every_activation_with_a_gate_and_without,
+            experts::slices_of_the_intermediate_channels,
+            experts::wide_ids_and_strided_rows_of_other_types,
+            experts::a_graph_replays_with_other_routes_and_the_same_bits,
+            experts::wrong_sets_and_calls_are_named,
             host::overlapping_calls_wait_for_each_other,
             host::a_graph_replays_with_new_activations,
             host::threads_and_streams_share_a_layer,
@@ -59,6 +66,8 @@ fn main() {
         trials![simulated =>
             schedules::every_cut_with_every_variant,
             schedules::truncation_does_not_build_up,
+            experts::every_cut_of_long_rows,
+            experts::four_launches_read_each_chosen_expert_once,
             host::a_call_is_only_its_launches_on_the_callers_stream,
             host::overlap_can_be_turned_off,
             host::a_capture_survives_the_drop_of_a_layer,

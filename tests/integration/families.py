@@ -38,6 +38,14 @@ SIZES = {
     "pad_token_id": 0,
 }
 MOST_PARAMETERS = 3_000_000
+# Stored by expert under both spellings; with shared experts; stacked, interleaved and biased; and without a gate.
+MIXTURES = {
+    "qwen3_moe": {"head_dim": 32, "moe_intermediate_size": 96},
+    "mixtral": {"head_dim": 32},
+    "deepseek_v3": {"moe_intermediate_size": 96, "qk_rope_head_dim": 32, "qk_nope_head_dim": 32, "v_head_dim": 32},
+    "gpt_oss": {"head_dim": 32},
+    "nemotron_h": {"layers_block_type": ["attention", "moe"], "moe_shared_expert_intermediate_size": 32},
+}
 
 
 def config_of(family, **settings):
@@ -60,6 +68,9 @@ def save(folder, config, auto=AutoModelForCausalLM):
     for module in model.modules():
         if isinstance(module, torch.nn.Linear | transformers.Conv1D):
             torch.nn.init.normal_(module.weight, std=0.1)
+    for name, parameter in model.named_parameters():
+        if ".experts." in name:
+            torch.nn.init.normal_(parameter, std=0.15)
     model.save_pretrained(folder)
     return model
 
@@ -83,6 +94,13 @@ def distances(folder, original, auto=AutoModelForCausalLM):
     packed = auto.from_pretrained(folder, dtype=torch.float32)
     found = logits(packed)
     return distance(found, logits(packed.dequantize())), distance(found, logits(original))
+
+
+def quantized_mixture(folder, family, **options):
+    """Makes `dense` and `packed` in `folder`. Returns the dense model and the report."""
+    original = save(folder / "dense", config_of(family, **MIXTURES[family]))
+    options = {"bits": 7, "calibration": batches(), "progress": False} | options
+    return original, watersic.quantize_model(folder / "dense", folder / "packed", **options)
 
 
 def attempt(family, folder):

@@ -1,5 +1,6 @@
 """`watersic.quantize_model` and `python -m watersic`, on tiny random models."""
 
+import itertools
 import json
 import os
 import socket
@@ -16,8 +17,12 @@ from transformers import AutoModelForCausalLM, AutoModelForImageTextToText
 
 import watersic
 from watersic._quantize._covariance import CovarianceSum
+from watersic._quantize._files import Files
 from watersic._quantize._job import Job
+from watersic._quantize._model import Model
 from watersic._quantize._ranks import Ranks
+from watersic._quantize._sampling import Sampling
+from watersic._quantize._structure import Structure
 
 pytestmark = pytest.mark.filterwarnings("ignore::watersic.QuantizationWarning")
 
@@ -84,11 +89,40 @@ def test_renamed_keys_are_kept_and_the_vision_tower_stays_dense(tmp_path):
     assert exact < 2e-3 and rough < 0.25
 
 
-def test_routers_and_experts_stay_dense(tmp_path):
+def test_routers_stay_dense(tmp_path):
     save(tmp_path / "dense", config_of("jamba", **FAMILIES["jamba"]))
     reasons = quantize(tmp_path / "dense", tmp_path / "out")["dense_reasons"]
     assert reasons["model.layers.1.feed_forward.router"] == "a router"
-    assert "not a linear layer" in reasons["model.layers.1.feed_forward.experts"]
+
+
+def test_an_activation_that_adds_is_not_taken_for_the_residual_stream(tmp_path):
+    save(tmp_path, config_of("gpt2", activation_function="gelu_new"))
+    model = Model(Files(tmp_path), torch.device("cpu"), trust_remote_code=False)
+    [block, _] = Structure(model, {"input_ids": batches()[0]}, towers=False).blocks
+    assert [stage.writes_residual for stage in block.stages] == [False, True, False, True]
+
+
+def test_towers_are_packed_when_asked(tmp_path):
+    config = config_of("mistral3", image_token_index=11)
+    save(tmp_path / "dense", config, AutoModelForImageTextToText)
+    side = 2 * config.spatial_merge_size * config.vision_config.patch_size
+    picture = {"pixel_values": torch.randn(1, 3, side, side), "image_sizes": torch.tensor([[side, side]])}
+    pairs = [{"input_ids": torch.nn.functional.pad(tokens, (4, 0), value=11)} | picture for tokens in batches()]
+    names = [layer["name"] for layer in quantize(tmp_path / "dense", tmp_path / "out", bits=7, calibration=pairs, towers=True)["layers"]]
+    assert "vision_tower.transformer.layers.0.attention.q_proj" in names
+    packed, dense = (AutoModelForImageTextToText.from_pretrained(tmp_path / name) for name in ("out", "dense"))
+    assert 0 < distance(packed(**pairs[0]).logits.detach(), dense(**pairs[0]).logits.detach()) < 0.25
+
+
+def test_a_chat_model_writes_conversations_in_half_of_its_text(llama):
+    tokenizer = transformers.AutoTokenizer.from_pretrained(llama, eos_token="2")
+    tokenizer.chat_template = "{% for one in messages %}{{ 3 if one.role == 'user' else 4 }} {{ one.content }} 2 {% endfor %}"
+    host = torch.device("cpu")
+    sampling = Sampling(Model(Files(llama), host, trust_remote_code=False), tokenizer, (4, 24), seed=0)
+    with torch.no_grad():
+        list(sampling.write(Ranks(host), llama / "text.json"))
+    assert [window[0] == 3 and (2, 4) in itertools.pairwise(window[:9]) for window in sampling.windows] == [False, True, True, False]
+    assert {len(window) for window in sampling.windows} == {24}
 
 
 def test_an_encoder_and_decoder_given_as_an_object_is_left_as_it_is(tmp_path):
@@ -272,10 +306,10 @@ def test_the_rust_command_prints_the_python_command_for_another_family(tmp_path)
 
 
 def test_a_covariance_of_several_panels_is_the_whole_product():
-    rows, host = torch.randn(50, 900), torch.device("cpu")
+    rows, weights, host = torch.randn(50, 900), torch.rand(50), torch.device("cpu")
     covariance = CovarianceSum(900, host)
-    covariance.add(rows[:20])
-    covariance.add(rows[20:])
-    mean, tokens = covariance.finish(Ranks(host))
+    covariance.add(rows[:20], weights[:20])
+    covariance.add(rows[20:], weights[20:])
+    mean, tokens, _ = covariance.finish(Ranks(host))
     assert tokens == 50
-    torch.testing.assert_close(torch.from_numpy(mean).float(), rows.T @ rows / 50)
+    torch.testing.assert_close(torch.from_numpy(mean).float(), rows.T * weights @ rows / weights.sum())

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import torch
 from driver import Driver
-from support import random_layer, relative_error
+from support import mixed_by_hand, random_experts, random_layer, relative_error
 
 from watersic.torch import _cuda, _kernels, _ops
 
@@ -133,6 +133,15 @@ def test_rows_are_looked_up(gpu):
     found = _kernels.look_up(gpu.put(ids), image, dense.shape, torch.float32)
     assert relative_error(found.cpu(), dense[ids]) < 1e-5
     assert len(gpu.kernels()) == 1
+
+
+@pytest.mark.parametrize("kind", [torch.int64, torch.int32])
+def test_experts_are_four_launches(gpu, kind):
+    experts, x, weights = random_experts(3, K, 40), torch.randn(2, K).half(), torch.rand(2, 2).half()
+    (data, layout), ids = _kernels.repack_experts(experts, "silu", GPU), torch.tensor([[2, 0], [-1, 1]], dtype=kind)
+    y = _kernels.mix(*map(gpu.put, (x, ids, weights)), _kernels.Image(gpu.put(data), layout))
+    assert relative_error(y.cpu(), mixed_by_hand(experts, x.numpy(), ids.numpy(), weights.numpy())) < 2e-3
+    assert len(gpu.kernels()) == 4
 
 
 def test_a_cpus_image_is_refused(gpu):

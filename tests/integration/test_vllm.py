@@ -12,6 +12,7 @@ import urllib.request
 
 import pytest
 import torch
+from families import VOCABULARY, quantized_mixture
 from samples import TEXT
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
@@ -109,3 +110,25 @@ def test_a_tied_head_on_two_ranks_with_vllms_own_compilation(request, name, tmp_
     distance = float((found - scores_in_transformers(folder, tokens, torch.float32)).abs().max())
     print(f"{name}: largest distance from transformers: {distance:.1e}")
     assert distance < 2e-3
+
+
+@pytest.mark.parametrize(
+    ("family", "options"),
+    [
+        ("qwen3_moe", ["--enable-expert-parallel"]),
+        ("mixtral", []),
+        ("deepseek_v3", []),
+        ("gpt_oss", []),
+    ],
+)
+def test_experts_on_two_ranks(family, options, tmp_path):
+    quantized_mixture(tmp_path, family)
+    folder, tokens = tmp_path / "packed", list(range(13, VOCABULARY, 5))
+    options = [*options, "--dtype=float32", "--enforce-eager", "--skip-tokenizer-init"]
+    with serve(folder, tmp_path, *options, ranks=2) as complete:
+        choice = complete(prompt=tokens, max_tokens=1, prompt_logprobs=0)
+    found = [entry[str(token)]["logprob"] for token, entry in zip(tokens[1:], choice["prompt_logprobs"][1:], strict=True)]
+    expected = scores_in_transformers(folder, tokens, torch.float32)
+    distance = float((torch.tensor(found) - expected).abs().max())
+    print(f"{family}: largest distance from transformers: {distance:.1e}")
+    assert distance < 5e-3 < 0.1 * expected.std()

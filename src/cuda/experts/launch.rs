@@ -92,7 +92,7 @@ impl CudaExperts {
         let (y_row_bytes, splits) = ((strides.y_stride as u64).wrapping_mul(y_size), plan.halves[1].splits as u32);
         let mut combine = WsFinish { y, y_row_bytes, splits, width: mixture.features, ..activate };
 
-        let (kernels, multiply) = (&self.kernels, self.kernels.of(self.summary.codebook())?.experts[plan.variant]);
+        let (kernels, multiply) = (&self.kernels, self.kernels.of(self.summary.codebook())?.experts);
         let plain = |rows: usize, width: u32| Launch::new([rows as u32, width.div_ceil(WS_PLAIN_THREADS)], WS_PLAIN_THREADS);
         let routed = |half: usize| Launch::new([plan.blocks(half), 1], WS_EXPERT_THREADS).shared_bytes(WS_EXPERT_SHARED_BYTES);
         let launches = [

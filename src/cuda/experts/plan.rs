@@ -8,8 +8,8 @@ use crate::error::ensure;
 
 /// Up to this many pairs, it is quicker for each block to look through them than for a launch to sort them.
 const MOST_UNSORTED_PAIRS: usize = 256;
-/// For each variant, as far as their registers decide it.
-const BLOCKS_PER_MULTIPROCESSOR: [usize; 2] = [3, 2];
+/// Splits aim at this many. A third block would add more to the cost of starting than it takes from the work.
+const BLOCKS_PER_MULTIPROCESSOR: usize = 2;
 /// A split of fewer steps would take longer to start than to run.
 const LEAST_SPLIT_STEPS: usize = 12;
 const MOST_SPLITS: usize = 16;
@@ -20,8 +20,6 @@ fn knob(name: String, default: usize) -> usize { std::env::var(name).map_or(defa
 
 pub(super) struct Plan {
     pub pairs: usize,
-    /// 0 for groups of up to 8 tokens, and 1 for those of 16.
-    pub variant: usize,
     /// Whether a first launch lists the groups.
     pub sorts: bool,
     /// Those in that list, or else one that may start at each pair.
@@ -59,13 +57,12 @@ impl Plan {
         // What even routes would give.
         let unchosen = (1.0 - (chosen as f64 / experts as f64).min(1.0)).powf(tokens as f64);
         let likely = ((experts as f64 * (1.0 - unchosen)).round() as usize).max(pairs / group_pairs).max(1);
-        let variant = knob("WS_VARIANT".into(), usize::from(tokens > 8));
-        let room = BLOCKS_PER_MULTIPROCESSOR[variant] * multiprocessors;
+        let room = BLOCKS_PER_MULTIPROCESSOR * multiprocessors;
         let half = |index: usize| {
             let layers = [mixture.inner_layers as usize, 1][index];
             let blocks = |set_shift: u32| likely.saturating_mul(layers * summary.tiles[index].div_ceil(1 << set_shift) as usize);
             // Larger sets start fewer blocks, but need several waves to even out.
-            let set_shift = knob(format!("WS_SET{index}"), if blocks(2) >= 2 * room { 2 } else { 1 }) as u32;
+            let set_shift = knob(format!("WS_SET{index}"), if blocks(2) >= 3 * room { 2 } else { 1 }) as u32;
             let splits = (room / blocks(set_shift)).min(summary.steps[index] as usize / LEAST_SPLIT_STEPS);
             let splits = knob(format!("WS_SPLITS{index}"), splits);
             let width = [mixture.inner_outputs(), mixture.features as usize][index];
@@ -77,7 +74,7 @@ impl Plan {
         let fits = |half: &Half| groups.saturating_mul(half.layers * half.sets * half.splits) <= MOST_BLOCKS;
         let is_possible = tokens.max(pairs) <= MOST_BLOCKS / 2 && halves.iter().all(fits);
         ensure!(is_possible, InvalidInput, "{tokens} tokens with {chosen} experts each are too many for one call");
-        Ok(Self { pairs, variant, sorts, groups, halves })
+        Ok(Self { pairs, sorts, groups, halves })
     }
 
     pub fn blocks(&self, half: usize) -> u32 {
@@ -104,7 +101,7 @@ impl Plan {
         let plan = Self::new(summary, multiprocessors, tokens, chosen)?;
         // Steps are split only while the blocks of all likely groups fit the GPU at once, and each such group stands for
         // fewer pairs than two full ones have.
-        let split_rows = BLOCKS_PER_MULTIPROCESSOR[0] * multiprocessors * 2 * WS_FEW_TOKENS as usize;
+        let split_rows = BLOCKS_PER_MULTIPROCESSOR * multiprocessors * 2 * WS_FEW_TOKENS as usize;
         let of_half = |(half, tiles): (&Half, u32)| {
             let split_rows = split_rows / (half.layers * tiles.div_ceil(WS_EXPERT_WARPS) as usize);
             plan.pairs.max(split_rows.min(MOST_SPLITS * plan.pairs)) * half.width

@@ -115,3 +115,37 @@ impl Moments {
         Ok(covariances.into_iter().zip(priors.iter().cycle()).map(|(own, prior)| own.shrunk_toward(prior)).collect())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use rand::{Rng, SeedableRng};
+
+    use super::*;
+    use crate::encode::{Options, encode, measure};
+
+    #[test]
+    fn an_expert_with_few_tokens_does_no_worse_than_with_the_identity() {
+        const K: usize = 96;
+        let mut rng = rand_chacha::ChaCha8Rng::seed_from_u64(0);
+        let mut noise = |count| (0..count).map(|_| rng.sample(rand_distr::StandardNormal)).collect::<Vec<f32>>();
+        let (weights, lean) = (noise(128 * K), noise(K));
+        // All tokens have correlated channels of unequal scale. The expert's also lean one way.
+        let mut covariance = |tokens: usize, leaning: f32| {
+            let (white, mut covariance) = (noise(tokens * K), Covariance::new(K).unwrap());
+            let value = |i: usize| (white[i] + 0.8 * white[i / K * K + (i + 1) % K]) * (1 + i % 4) as f32 + leaning * lean[i % K];
+            covariance.add(&(0..white.len()).map(value).collect::<Vec<_>>()).unwrap();
+            covariance
+        };
+        let (prior, unseen) = (covariance(2000, 0.0), covariance(2000, 1.0));
+        let error = |covariance: &Covariance| {
+            let layer = encode(&weights, covariance, &Options::new(3.0)).unwrap().layer;
+            measure(&weights, &unseen, &layer).unwrap().distortion
+        };
+
+        let with_identity = error(&Covariance::new(K).unwrap());
+        for tokens in [0, 1, 20] {
+            let estimate = Moments::shrunk(vec![covariance(tokens, 1.0)], vec![prior.clone()]).unwrap();
+            assert!(error(&estimate[0]) < with_identity, "{tokens} tokens");
+        }
+    }
+}

@@ -68,3 +68,37 @@ impl Turn {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn script(template: &str, context: usize) -> Option<Script> {
+        let mark = json!({
+            "id": 0, "content": "<end>", "special": true,
+            "single_word": false, "lstrip": false, "rstrip": false, "normalized": false,
+        });
+        let definition = json!({
+            "added_tokens": [mark], "pre_tokenizer": {"type": "WhitespaceSplit"},
+            "model": {"type": "WordLevel", "unk_token": "?", "vocab": {"<end>": 0, "user": 1, "assistant": 2, "?": 3}},
+        });
+        let tokenizer = Tokenizer::new(&definition.to_string(), Default::default(), Some(template.into()), 9).unwrap();
+        Script::new(&tokenizer, context)
+    }
+
+    const TEMPLATE: &str = "{% for one in messages %}{{ one.role }} {{ one.content }}<end>{% endfor %}";
+
+    #[test]
+    fn turns_end_at_the_templates_mark_and_a_users_is_cut_short() {
+        let script = script(TEMPLATE, 8).unwrap();
+        let (mut text, mut turn) = (script.opening.clone(), Turn::default());
+        [7, 7, 7, 8, 8, 8, 0, 7, 0].into_iter().for_each(|token| turn.write(&script, token, &mut text));
+        assert_eq!(text, [1, 7, 7, 0, 2, 8, 8, 8, 0, 1, 7, 0, 2]);
+    }
+
+    #[test]
+    fn a_template_that_is_of_no_use_gives_no_script() {
+        assert!(script(TEMPLATE, 6).is_none());
+        assert!(script("{{ messages[-1].content }}", 64).is_none() && script("{{ raise_exception('no') }}", 64).is_none());
+    }
+}
