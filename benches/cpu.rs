@@ -25,7 +25,8 @@ fn kernels(criterion: &mut Criterion) {
             group.throughput(Throughput::BytesDecimal(layer.as_bytes().len() as u64));
             for tokens in if bits == 4.0 { &[1, 16, 256][..] } else { &[1] } {
                 group.bench_function(BenchmarkId::new(format!("{codebook}/{bits}-bit/{n}x{k}"), tokens), |bencher| {
-                    let rotation = rotation.get_or_insert_with(|| CpuRotation::new(&[&layer], None, WORKING_SET).unwrap());
+                    let rotation =
+                        rotation.get_or_insert_with(|| CpuRotation::new(&[&layer], None, WORKING_SET).unwrap());
                     bencher.iter(|| rotation.call(*tokens).unwrap());
                 });
             }

@@ -62,8 +62,9 @@
 #define WS_EXPERT_GATHER_WARPS 2
 #define WS_EXPERT_THREADS (32 * (WS_EXPERT_WARPS + WS_EXPERT_GATHER_WARPS))
 #define WS_EXPERT_SHARED_BYTES (49 * 1024)
-// The threads of the experts' other kernels.
+// The threads of the experts' other kernels, and the outputs that a block of the last one adds up.
 #define WS_PLAIN_THREADS 256
+#define WS_COMBINED_VALUES 64
 
 #define WS_SILU 0
 #define WS_GELU 1

@@ -96,7 +96,8 @@ impl Mixture {
         let (function, [slope, limit, offset]) = activation.parts();
         let [experts_count, features, intermediate, inner_layers] =
             [count, features, intermediate, first.inner().len()].map(|size| size as u32);
-        let this = Self { experts: experts_count, features, intermediate, inner_layers, function, slope, limit, offset };
+        let this =
+            Self { experts: experts_count, features, intermediate, inner_layers, function, slope, limit, offset };
         ensure!(this.has_sound_activation(), InvalidInput, "{activation:?} needs finite numbers and a positive limit");
         for (number, expert) in experts.iter().enumerate() {
             this.ensure_fits(expert).map_err(|cause| cause.about(format_args!("expert {number}")))?;
@@ -109,13 +110,18 @@ impl Mixture {
         let is_alike = expert.inner().len() == self.inner_layers as usize;
         ensure!(is_alike, InvalidInput, "either every expert has a gate or none has");
         let inner = [intermediate, features];
-        let layers =
-            [("gate", expert.gate, inner), ("up", Some(expert.up), inner), ("down", Some(expert.down), [features, intermediate])];
+        let layers = [
+            ("gate", expert.gate, inner),
+            ("up", Some(expert.up), inner),
+            ("down", Some(expert.down), [features, intermediate]),
+        ];
         for (name, layer, expected) in layers {
             let found = layer.map_or(expected, |layer| [layer.out_features(), layer.in_features()]);
             ensure!(found == expected, InvalidInput, "its {name} has shape {found:?}, where {expected:?} is needed");
         }
-        for ((name, expected), bias) in [("inner", self.inner_outputs()), ("down", features)].into_iter().zip(expert.biases) {
+        for ((name, expected), bias) in
+            [("inner", self.inner_outputs()), ("down", features)].into_iter().zip(expert.biases)
+        {
             let found = bias.map_or(expected, <[f32]>::len);
             ensure!(found == expected, InvalidInput, "its {name} bias has {found} values, where {expected} are needed");
         }
@@ -146,6 +152,10 @@ impl Mixture {
 pub(crate) fn chosen_by_each(tokens: usize, ids: usize, weights: usize) -> Result<usize> {
     ensure!(ids == weights, InvalidInput, "there are {ids} expert ids, but {weights} weights");
     let chosen = ids.checked_div(tokens).unwrap_or(0);
-    ensure!(chosen * tokens == ids, InvalidInput, "{ids} expert ids are not the same number for each of {tokens} tokens");
+    ensure!(
+        chosen * tokens == ids,
+        InvalidInput,
+        "{ids} expert ids are not the same number for each of {tokens} tokens"
+    );
     Ok(chosen)
 }

@@ -31,7 +31,14 @@ impl Ggml {
     }
 
     /// `bytes` of K-quant matrices, or of layers of so many `experts`, in every buffer type that can multiply them.
-    pub fn matrices(self, bits: i32, (n, k): (usize, usize), experts: usize, bytes: usize, threads: usize) -> Vec<Matrices> {
+    pub fn matrices(
+        self,
+        bits: i32,
+        (n, k): (usize, usize),
+        experts: usize,
+        bytes: usize,
+        threads: usize,
+    ) -> Vec<Matrices> {
         let name_of = self.function::<extern "C" fn(i32) -> *const c_char>("peer_buffer_name");
         let open = self.function::<extern "C" fn(i32, i32, i32, i32, i32, usize, i32) -> *mut c_void>("peer_open");
         let load = |index: i32| {

@@ -7,8 +7,25 @@
 
 namespace ws {
 
-// The splits whose loads go out together. Each batch costs a trip to L2.
-constexpr u32 kSplitBatch = 2;
+// Adds up the splits of two values, `distance` bytes apart, that are `wanted`. Each batch of loads costs a trip to L2.
+__device__ __forceinline__ float2 add_splits(const WsFinish &call, u32 pair, u32 row_bytes, u32 column, u32 distance,
+                                             bool wants_first, bool wants_second) {
+    constexpr u32 kBatch = 4;
+    WsPointer sums = element(call.sums, pair, row_bytes) + column * sizeof(float);
+    float2 total = {};
+#pragma unroll 1
+    for (u32 first = 0; first < call.splits; first += kBatch) {
+        float2 terms[kBatch] = {};
+#pragma unroll
+        for (u32 at = 0; at < kBatch; ++at, sums = element(sums, call.routes.pairs, row_bytes)) {
+            load_if(terms[at].x, sums, first + at < call.splits & wants_first);
+            load_if(terms[at].y, sums + distance, first + at < call.splits & wants_second);
+        }
+#pragma unroll
+        for (const float2 &term : terms) total = {total.x + term.x, total.y + term.y};
+    }
+    return total;
+}
 
 __device__ __forceinline__ float times_sigmoid(float value, float argument) {
     return __fdividef(value, 1.0f + __expf(-argument));
@@ -30,19 +47,7 @@ __device__ __forceinline__ void activate(const WsFinish &call) {
     wait_for_earlier_kernel();
     if (column >= call.width || expert_of(call.routes, pair) == kNoExpert) return;
 
-    float gate = 0.0f, up = 0.0f;
-    WsPointer sums = element(call.sums, pair, row_bytes) + column * sizeof(float);
-#pragma unroll 1
-    for (u32 first = 0; first < call.splits; first += kSplitBatch) {
-        float gates[kSplitBatch] = {}, ups[kSplitBatch] = {};
-#pragma unroll
-        for (u32 at = 0; at < kSplitBatch; ++at, sums = element(sums, call.routes.pairs, row_bytes)) {
-            load_if(gates[at], sums, first + at < call.splits);
-            load_if(ups[at], sums + row_bytes / 2, first + at < call.splits & call.is_gated);
-        }
-#pragma unroll
-        for (u32 at = 0; at < kSplitBatch; ++at) gate += gates[at], up += ups[at];
-    }
+    auto [gate, up] = add_splits(call, pair, row_bytes, column, row_bytes / 2, true, call.is_gated);
     up = fabsf(up) > call.limit ? copysignf(call.limit, up) : up;
     const float value = activation(call, gate) * (call.is_gated ? up + call.offset : 1.0f);
     global<float>(call.y + pair * call.y_row_bytes)[column] = value;
@@ -54,39 +59,33 @@ __device__ __forceinline__ float load_float(WsPointer values, u32 index, u32 typ
     return type == WS_F16 ? low_of(bits) : __uint_as_float(bits << 16);
 }
 
-// A row is a token. A lane looks up one of its choices for the whole warp.
+// A row is a token. The warps take its choices in turn, and their sums are added in the warps' order.
 __device__ __forceinline__ void combine(const WsFinish &call) {
-    constexpr u32 kBatch = 8;
-    const u32 token = blockIdx.x, column = blockIdx.y * WS_PLAIN_THREADS + threadIdx.x, lane = threadIdx.x % kBatch;
-    const u32 row_bytes = call.width * sizeof(float);
+    constexpr u32 kWarps = WS_PLAIN_THREADS / kWarp;
+    static_assert(WS_COMBINED_VALUES == 2 * kWarp, "a lane has two");
+    __shared__ float totals[kWarps][WS_COMBINED_VALUES];
+    const u32 token = blockIdx.x, first = blockIdx.y * WS_COMBINED_VALUES, lane = threadIdx.x % kWarp;
+    const u32 warp = threadIdx.x / kWarp, column = first + lane, row_bytes = call.width * sizeof(float);
     wait_for_earlier_kernel();
 
-    float total = 0.0f;
+    float2 total = {};
 #pragma unroll 1
-    for (u32 first = 0; first < call.chosen; first += kBatch) {
-        const u32 first_pair = token * call.chosen + first, pair = min(first_pair + lane, call.routes.pairs - 1);
-        const float given = load_float(call.weights, pair, call.weight_type);
-        const bool counts = first + lane < call.chosen & expert_of(call.routes, pair) != kNoExpert;
-        const u32 counted = __ballot_sync(kAllLanes, counts) & (column < call.width ? kAllLanes : 0);
-
-        float values[kBatch] = {};
-        WsPointer sums = element(call.sums, first_pair, row_bytes) + column * sizeof(float);
-#pragma unroll 1
-        for (u32 first_split = 0; first_split < call.splits; first_split += kSplitBatch) {
-            float terms[kSplitBatch][kBatch] = {};
-#pragma unroll
-            for (u32 split = 0; split < kSplitBatch; ++split, sums = element(sums, call.routes.pairs, row_bytes)) {
-                const u32 wanted = first_split + split < call.splits ? counted : 0;
-#pragma unroll
-                for (u32 at = 0; at < kBatch; ++at) load_if(terms[split][at], element(sums, at, row_bytes), wanted >> at & 1);
-            }
-#pragma unroll
-            for (u32 at = 0; at < kSplitBatch * kBatch; ++at) values[at % kBatch] += terms[at / kBatch][at % kBatch];
-        }
-#pragma unroll
-        for (u32 at = 0; at < kBatch; ++at) total += __shfl_sync(kAllLanes, counts ? given : 0.0f, at) * values[at];
+    for (u32 pair = token * call.chosen + warp; pair < (token + 1) * call.chosen; pair += kWarps) {
+        const bool counts = expert_of(call.routes, pair) != kNoExpert;
+        const float given = load_float(call.weights, pair, call.weight_type), weight = counts ? given : 0.0f;
+        const float2 values = add_splits(call, pair, row_bytes, column, kWarp * sizeof(float),
+                                         counts & column < call.width, counts & column + kWarp < call.width);
+        total = {fmaf(weight, values.x, total.x), fmaf(weight, values.y, total.y)};
     }
-    if (column < call.width) store_float(call.y + token * call.y_row_bytes + column * size_of(call.y_type), call.y_type, total);
+    totals[warp][lane] = total.x, totals[warp][lane + kWarp] = total.y;
+    __syncthreads();
+
+    const u32 own = first + threadIdx.x;
+    if (threadIdx.x >= WS_COMBINED_VALUES || own >= call.width) return;
+    float sum = 0.0f;
+#pragma unroll
+    for (const auto &others : totals) sum += others[threadIdx.x];
+    store_float(call.y + token * call.y_row_bytes + own * size_of(call.y_type), call.y_type, sum);
 }
 
 }  // namespace ws

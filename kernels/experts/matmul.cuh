@@ -163,18 +163,12 @@ __device__ __forceinline__ void routed_matmul(const WsRoutedCall &call) {
     using Small = Variant<8, true>;
     using Large = Variant<kGroupPairs, true>;
     static_assert(Small::kNoteAt == Large::kNoteAt && Large::kNoteAt + sizeof(Assignment) <= Large::kLargestAt, "it fits");
-    constexpr u32 kListBlocks = 8;
     extern __shared__ __align__(128) char shared[];
     const Block block(call);
     const u32 group = block.group;
     wait_for_earlier_kernel();
 
-    // The first blocks bring in the list of layers, while the ids are on their way.
     const WsRoutes &routes = call.routes;
-    const u32 list_bytes = routes.experts * call.expert_layers * sizeof(WsExpertLayer);
-    if (blockIdx.x < kListBlocks) {
-        prefetch(call.image + min((blockIdx.x * WS_EXPERT_THREADS + threadIdx.x) * kPrefetchBytes, list_bytes));
-    }
     const u32 expert = uniform(routes.groups ? global<const WsGroup>(routes.groups)[group].expert : expert_of(routes, group));
     if (expert == kNoExpert) return;
     Assignment &own = *reinterpret_cast<Assignment *>(shared + Large::kNoteAt);

@@ -135,7 +135,8 @@ impl CudaExpertsView {
     fn forward(&self, py: Python<'_>, call: Call, routes: Routes, workspace: (u64, usize)) -> PyResult<()> {
         let [x, y] = [call.x, call.y].map(|address| DevicePointer::new(address as u64, call.float_type));
         let Routes(chosen, ids, id_size, weight_type, weights) = routes;
-        let routes = cuda::Routes::new(chosen, ids as u64, DevicePointer::new(weights as u64, float_type(&weight_type)?));
+        let routes =
+            cuda::Routes::new(chosen, ids as u64, DevicePointer::new(weights as u64, float_type(&weight_type)?));
         let routes = if id_size == 4 { routes } else { routes.wide_ids() };
         let raw = RawCall::new(call.batch(), x, y, workspace.0, workspace.1);
         // SAFETY: the package vouches for the addresses.

@@ -13,7 +13,8 @@ use crate::pages::on_huge_pages;
 use crate::work::{exception, run};
 
 /// The fields of the package's `Expert`.
-pub type Given = (Option<Py<PackedLayer>>, Py<PackedLayer>, Py<PackedLayer>, Option<PyBuffer<f32>>, Option<PyBuffer<f32>>);
+pub type Given =
+    (Option<Py<PackedLayer>>, Py<PackedLayer>, Py<PackedLayer>, Option<PyBuffer<f32>>, Option<PyBuffer<f32>>);
 
 /// The choices of each token, the address of the ids and the size of one, and the type and the address of the weights.
 #[derive(FromPyObject)]

@@ -115,7 +115,7 @@ pub unsafe extern "C" fn watersic_cpu_experts_free(experts: *mut WatersicCpuExpe
     unsafe { destroy(experts) }
 }
 
-/// Each row of `y` becomes the weighted sum, in their order, of the experts that its token has chosen. `ids` and
+/// Each row of `y` becomes the weighted sum, in a fixed order, of the experts that its token has chosen. `ids` and
 /// `weights` are [M, chosen], and an id that is no expert's, such as -1, adds nothing. The call has no bias.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn watersic_cpu_experts_forward(
@@ -132,7 +132,8 @@ pub unsafe extern "C" fn watersic_cpu_experts_forward(
         let mut routed = Routed { experts, ids: Vec::new(), weights: Vec::new() };
         if let pairs @ 1.. = call.tokens.saturating_mul(chosen) {
             // SAFETY: the header asks for so many of each. They are copied, since `y` may lie over them.
-            (routed.ids, routed.weights) = unsafe { (values(ids, pairs, "ids")?.into(), values(weights, pairs, "weights")?.into()) };
+            (routed.ids, routed.weights) =
+                unsafe { (values(ids, pairs, "ids")?.into(), values(weights, pairs, "weights")?.into()) };
         }
         // SAFETY: the header asks for buffers of the sizes and types that the call states.
         unsafe { on_host(&routed, &call) }
@@ -185,7 +186,8 @@ pub unsafe extern "C" fn watersic_cuda_experts_new(
     let upload = || {
         with_cuda!({
             // SAFETY: the header asks for live handles, a context that outlives the result, and memory of that size.
-            let experts = unsafe { CudaExperts::at(&read(experts, count)?, activation.checked()?, memory as u64, bytes) };
+            let experts =
+                unsafe { CudaExperts::at(&read(experts, count)?, activation.checked()?, memory as u64, bytes) };
             Ok(WatersicCudaExperts { experts: experts? })
         })
     };

@@ -72,7 +72,8 @@ impl CpuExperts<'static> {
         for expert in experts {
             let groups: [Vec<&'a PackedLayer>; 2] = [expert.inner(), vec![expert.down]];
             for (layers, bias) in groups.iter().zip(expert.biases) {
-                let repacker = kernel.map_or_else(|| Repacker::new(layers), |own| Repacker::with_kernel(layers, own))?;
+                let repacker =
+                    kernel.map_or_else(|| Repacker::new(layers), |own| Repacker::with_kernel(layers, own))?;
                 halves.push((repacker, bytemuck::cast_slice::<f32, u8>(bias.unwrap_or_default())));
             }
         }
@@ -120,7 +121,7 @@ impl<'a> CpuExperts<'a> {
         self.mixture.features as usize
     }
 
-    /// Each row of `y` becomes the weighted sum, in their order, of the experts that its token has chosen.
+    /// Each row of `y` becomes the weighted sum, in a fixed order, of the experts that its token has chosen.
     ///
     /// `ids` and `weights` are [M, chosen]. An id that is no expert's, such as -1, adds nothing.
     pub fn forward<X: Element, Y: Element>(
@@ -138,7 +139,8 @@ impl<'a> CpuExperts<'a> {
         for first in (0..strides.tokens).step_by(at_a_time) {
             let tokens = at_a_time.min(strides.tokens - first);
             let pairs = first * chosen..(first + tokens) * chosen;
-            let read = |token: usize, row: &mut [f32]| X::widen(&x[(first + token) * strides.x_stride..][..row.len()], row);
+            let read =
+                |token: usize, row: &mut [f32]| X::widen(&x[(first + token) * strides.x_stride..][..row.len()], row);
             let write = |token: usize, row: &[f32]| {
                 let start = (first + token) * strides.y_stride;
                 // SAFETY: `mix` writes each token once, and `resolve` checked that rows do not overlap.
@@ -173,7 +175,8 @@ impl<'a> CpuExperts<'a> {
             let values = unsafe { shared.part(rows.start * inner_outputs..rows.end * inner_outputs) };
             values.chunks_mut(inner_outputs).for_each(|row| activate(&self.mixture, row));
         });
-        let hidden = |row: usize, values: &mut [f32]| values.copy_from_slice(&inner[row * inner_outputs..][..values.len()]);
+        let hidden =
+            |row: usize, values: &mut [f32]| values.copy_from_slice(&inner[row * inner_outputs..][..values.len()]);
         let outputs = self.multiply(1, &groups, &hidden)?;
 
         pool::for_ranges(tokens, outputs.len() / VALUES_PER_THREAD, &|tokens| {

@@ -128,7 +128,8 @@ impl Sweep<'_> {
             token.resize(in_features, 0.0);
             for index in share.start / runs..share.end.div_ceil(runs) {
                 self.call.load(index, token);
-                let [first, end] = [share.start, share.end].map(|run| run.saturating_sub(index * runs) * BLOCKS_PER_RUN);
+                let [first, end] =
+                    [share.start, share.end].map(|run| run.saturating_sub(index * runs) * BLOCKS_PER_RUN);
                 let emit = &mut |block: usize, quantized: &Quantized| {
                     let place = self.blocks.start + block * tokens + index;
                     // SAFETY: the pool gives each run of a token to one thread, and no two blocks share a place.
@@ -164,8 +165,8 @@ mod tests {
     use std::io::Write;
 
     use super::super::CpuLayer;
-    use super::super::simd::avx512::Avx512;
     use super::super::kernel::Isa;
+    use super::super::simd::avx512::Avx512;
     use crate::Codebook;
     use crate::bench::{gaussian, typical_layer};
 

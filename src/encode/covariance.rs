@@ -228,7 +228,9 @@ impl Covariance {
     fn trust(&self) -> f64 {
         let [sum, squares] = self.weight_sums;
         let mut tokens = if squares > 0.0 { sum / squares * sum } else { 0.0 };
-        if std::env::var("WS_NO_ESS").is_ok() { tokens = self.tokens.unwrap_or(0) as f64; } // KNOB
+        if std::env::var("WS_NO_ESS").is_ok() {
+            tokens = self.tokens.unwrap_or(0) as f64;
+        } // KNOB
         tokens / (tokens + self.channels as f64)
     }
 

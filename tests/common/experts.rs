@@ -34,9 +34,12 @@ impl Mixture {
         const WIDTHS: [&[u8]; 4] = [&[4], &[0, 1, 2, 3, 4, 5, 6, 7, 8], &[2, 3], &[4, 5, 8]];
         let expert = |number: usize| {
             let seed = 10 * number as u64;
-            let layer = |place: usize, n, k| random_layer(seed + place as u64, codebook, n, k, WIDTHS[(number + place) % 4]);
-            let mut layers: Vec<_> = (usize::from(!is_gated)..2).map(|place| layer(place, intermediate, features)).collect();
-            let biases = [layers.len() * intermediate, features].map(|len| (number % 2 == 1).then(|| gaussian(seed, len)));
+            let layer =
+                |place: usize, n, k| random_layer(seed + place as u64, codebook, n, k, WIDTHS[(number + place) % 4]);
+            let mut layers: Vec<_> =
+                (usize::from(!is_gated)..2).map(|place| layer(place, intermediate, features)).collect();
+            let biases =
+                [layers.len() * intermediate, features].map(|len| (number % 2 == 1).then(|| gaussian(seed, len)));
             layers.push(layer(2, features, intermediate));
             Owned { layers, biases }
         };
@@ -50,14 +53,17 @@ impl Mixture {
     /// Tokens that give the first layer outputs of about one, where the activations differ most.
     pub fn tokens(&self, seed: u64, count: usize) -> Vec<f32> {
         let weights = self.experts[0].layers[0].dequantize().unwrap();
-        let row_energy = weights.iter().map(|weight| weight * weight).sum::<f32>() / (weights.len() / self.features) as f32;
+        let row_energy =
+            weights.iter().map(|weight| weight * weight).sum::<f32>() / (weights.len() / self.features) as f32;
         gaussian(seed, count * self.features).iter().map(|value| value / row_energy.sqrt()).collect()
     }
 
     /// Any ids, with repeats within a token, and some that are no expert's.
     pub fn routes(&self, seed: u64, pairs: usize) -> Routes {
         let (mut rng, count) = (rng(seed), self.experts.len() as i32);
-        let id = |pair: usize| if pair % 7 == 5 { [-1, count, i32::MIN, i32::MAX][pair % 4] } else { rng.random_range(0..count) };
+        let id = |pair: usize| {
+            if pair % 7 == 5 { [-1, count, i32::MIN, i32::MAX][pair % 4] } else { rng.random_range(0..count) }
+        };
         let ids: Vec<i32> = (0..pairs).map(id).collect();
         let weights = ids.iter().map(|id| if (0..count).contains(id) { rng.random_range(0.1..1.0) } else { f32::NAN });
         let weights = weights.collect();
@@ -87,7 +93,8 @@ impl Owned {
     fn exact(&self, x: &[f32], activation: Activation) -> Vec<f64> {
         let (down, inner) = self.layers.split_last().unwrap();
         let bias = |place: usize| self.biases[0].as_ref().map(|bias| &bias[place * down.in_features()..]);
-        let outputs: Vec<_> = inner.iter().enumerate().map(|(place, layer)| exact_product(layer, x, bias(place))).collect();
+        let outputs: Vec<_> =
+            inner.iter().enumerate().map(|(place, layer)| exact_product(layer, x, bias(place))).collect();
         let value = |index: usize| activate(activation, outputs[0][index], outputs.get(1).map(|ups| ups[index])) as f32;
         exact_product(down, &(0..outputs[0].len()).map(value).collect::<Vec<_>>(), self.biases[1].as_deref())
     }

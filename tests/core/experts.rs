@@ -30,7 +30,9 @@ fn check(mixture: &Mixture, tokens: usize, chosen: usize) {
 fn any_tokens_and_routes() {
     for codebook in CODEBOOKS {
         let mixture = Mixture::new(codebook, 5, [100, 70], true);
-        [(1, 0), (1, 1), (1, 8), (16, 2), (300, 3)].into_iter().for_each(|(tokens, chosen)| check(&mixture, tokens, chosen));
+        [(1, 0), (1, 1), (1, 8), (16, 2), (300, 3)]
+            .into_iter()
+            .for_each(|(tokens, chosen)| check(&mixture, tokens, chosen));
     }
     check(&Mixture::new(Codebook::Int, 3, [20, 12], true), 3000, 3);
 }
@@ -46,7 +48,8 @@ fn every_activation_with_a_gate_and_without() {
 fn strided_rows_of_other_types_keep_their_gaps_and_a_nan_spoils_one_token() {
     let mixture = Mixture::new(Codebook::Int, 4, [60, 40], true);
     let experts = CpuExperts::new(&mixture.borrowed(), Activation::Silu).unwrap();
-    let (x, routes): (Vec<_>, _) = (mixture.tokens(1, 3).into_iter().map(bf16::from_f32).collect(), mixture.routes(2, 3));
+    let (x, routes): (Vec<_>, _) =
+        (mixture.tokens(1, 3).into_iter().map(bf16::from_f32).collect(), mixture.routes(2, 3));
     let expected = mixture.exact(&x.iter().map(|value| value.to_f32()).collect::<Vec<_>>(), &routes);
     let mut spaced: Vec<bf16> = x.chunks(60).flat_map(|row| [row, &[bf16::NAN; 3]].concat()).collect();
     spaced[2 * 63] = bf16::NAN;
@@ -93,14 +96,18 @@ fn wrong_sets_and_calls_are_named() {
     assert_mentions(CpuExperts::new(&[good], clamped).unwrap_err(), &["positive limit"]);
 
     let experts = CpuExperts::new(&[good], Activation::Silu).unwrap();
-    assert_mentions(forward(&experts, &[0.0; 24], &(vec![0; 3], vec![1.0; 3])).unwrap_err(), &["3 expert ids", "2 tokens"]);
+    assert_mentions(
+        forward(&experts, &[0.0; 24], &(vec![0; 3], vec![1.0; 3])).unwrap_err(),
+        &["3 expert ids", "2 tokens"],
+    );
     assert_mentions(forward(&experts, &[0.0; 24], &(vec![0; 2], vec![1.0; 4])).unwrap_err(), &["4 weights"]);
 }
 
 #[test]
 fn the_command_times_a_layer_of_experts() {
     let folder = tempfile::tempdir().unwrap();
-    let (report, _) = succeeds(&mut watersic(folder.path(), "bench --experts 2/9 --shape 64x128 --working-set 1 --json"));
+    let (report, _) =
+        succeeds(&mut watersic(folder.path(), "bench --experts 2/9 --shape 64x128 --working-set 1 --json"));
     let report: serde_json::Value = serde_json::from_str(&report).unwrap();
     assert!(report["experts"] == serde_json::json!([2, 9]) && report["seconds"].as_f64().unwrap() > 0.0);
     assert_mentions(fails(&mut watersic(folder.path(), "bench --experts 9/2")), &["8/128"]);

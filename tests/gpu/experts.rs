@@ -24,7 +24,8 @@ struct Rig {
 impl Rig {
     /// The weights get an allocation of just their size, so that the simulator catches any overrun.
     fn new(ordinal: usize, mixture: &Mixture) -> Self {
-        let (stream, (words, image)) = (stream_on(ordinal), CudaExperts::repack(&mixture.borrowed(), mixture.activation).unwrap());
+        let (stream, (words, image)) =
+            (stream_on(ordinal), CudaExperts::repack(&mixture.borrowed(), mixture.activation).unwrap());
         let image = stream.clone_htod(&image).unwrap();
         stream.synchronize().unwrap();
         // SAFETY: the stream has made its context current, and the rig keeps that and the image alive.
@@ -33,7 +34,10 @@ impl Rig {
     }
 
     fn upload<T: DeviceRepr + Copy + Default>(&self, values: &[T]) -> (u64, CudaSlice<T>) {
-        let buffer = self.stream.clone_htod(if values.is_empty() { vec![T::default()] } else { values.to_vec() }.as_slice()).unwrap();
+        let buffer = self
+            .stream
+            .clone_htod(if values.is_empty() { vec![T::default()] } else { values.to_vec() }.as_slice())
+            .unwrap();
         let address = buffer.device_ptr(&self.stream).0;
         (address, buffer)
     }
@@ -62,7 +66,13 @@ impl Rig {
     fn check(&self, mixture: &Mixture, tokens: usize, chosen: usize) {
         let (x, routes) = (mixture.tokens(1, tokens), mixture.routes(2, tokens * chosen));
         let case = format!("{:?}, {tokens} x {chosen}", mixture.activation);
-        assert_tokens_close(&self.forward(&x, &routes), &mixture.exact(&x, &routes), mixture.features, TOLERANCE, &case);
+        assert_tokens_close(
+            &self.forward(&x, &routes),
+            &mixture.exact(&x, &routes),
+            mixture.features,
+            TOLERANCE,
+            &case,
+        );
     }
 }
 
@@ -78,9 +88,11 @@ pub fn any_tokens_and_routes() {
     Rig::new(0, &mixture).check(&mixture, 400, 3);
 }
 
-/// Long rows take several chunks. A large GPU splits them, and a small one takes larger sets.
+/// Long rows take several chunks. A large GPU splits them, and small ones take sets of either size.
 pub fn every_cut_of_long_rows() {
-    for (ordinal, shape, tokens) in [(1, [1500, 70], 2), (1, [70, 1500], 2), (2, [700, 330], 2), (3, [700, 330], 14)] {
+    for (ordinal, shape, tokens) in
+        [(1, [1500, 70], 2), (1, [70, 1500], 2), (2, [700, 330], 2), (3, [700, 330], 14), (5, [700, 330], 14)]
+    {
         let mixture = Mixture::new(Codebook::Trellis, 2, shape, true);
         Rig::new(ordinal, &mixture).check(&mixture, tokens, 2);
     }
@@ -157,14 +169,18 @@ pub fn a_graph_replays_with_other_routes_and_the_same_bits() {
 pub fn four_launches_read_each_chosen_expert_once() {
     let mut mixture = Mixture::new(Codebook::Int, 8, [512, 256], true);
     for expert in &mut mixture.experts {
-        expert.layers.iter_mut().for_each(|own| *own = random_layer(1, Codebook::Int, own.out_features(), own.in_features(), &[4]));
+        expert
+            .layers
+            .iter_mut()
+            .for_each(|own| *own = random_layer(1, Codebook::Int, own.out_features(), own.in_features(), &[4]));
     }
     let rig = Rig::new(1, &mixture);
     let (x, base) = (mixture.tokens(1, 16), rig.image.device_ptr(&rig.stream).0);
     let report = simulator::observe(|| drop(rig.forward(&x, &([6, 2].repeat(16), vec![0.5; 32]))));
     let launches = report["launches"].as_array().unwrap();
     assert_eq!(launches.len(), 4);
-    let of_image = launches.iter().flat_map(|launch| launch["allocations"].as_array().unwrap()).filter(|one| one["base"] == base);
+    let of_image =
+        launches.iter().flat_map(|launch| launch["allocations"].as_array().unwrap()).filter(|one| one["base"] == base);
     let requested: u64 = of_image.map(|one| one["bytes_requested"].as_u64().unwrap()).sum();
     // Each block also reads its layer's tables.
     let experts_read = requested as f64 / (rig.image.len() / 8) as f64;

@@ -5,8 +5,8 @@ use std::ops::Range;
 use pyo3::call::PyCallArgs;
 use pyo3::prelude::*;
 use watersic::model::foreign::{
-    Calibrator, Drift, Extent, Gradients, LayerShape, Moments, Place, Request, Store, Streams, Team, Tracker, covariance,
-    file_of,
+    Calibrator, Drift, Extent, Gradients, LayerShape, Moments, Place, Request, Store, Streams, Team, Tracker,
+    covariance, file_of,
 };
 use watersic::{PackedLayer, Result};
 

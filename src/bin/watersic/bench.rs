@@ -58,7 +58,8 @@ fn parse_shape(text: &str) -> Result<Shape, String> {
 fn parse_experts(text: &str) -> Result<[usize; 2], String> {
     let parse = || {
         let (chosen, all) = text.split_once('/')?;
-        Some([chosen.trim().parse().ok()?, all.trim().parse().ok()?]).filter(|&[chosen, all]| (1..=all).contains(&chosen))
+        Some([chosen.trim().parse().ok()?, all.trim().parse().ok()?])
+            .filter(|&[chosen, all]| (1..=all).contains(&chosen))
     };
     parse().ok_or_else(|| "write how many of the experts a token chooses, as in 8/128".into())
 }
@@ -93,7 +94,8 @@ struct Report {
 
 pub fn run(args: &Args, output: Output) -> Result<()> {
     let (n, k) = (args.shape.outputs.iter().fold(0, |sum: usize, &n| sum.saturating_add(n)), args.shape.inputs);
-    let (timing, bits_per_weight) = args.experts.map_or_else(|| time_group(args), |experts| time_experts(args, experts))?;
+    let (timing, bits_per_weight) =
+        args.experts.map_or_else(|| time_group(args), |experts| time_experts(args, experts))?;
     let layers = args.experts.map_or(1, |[chosen, _]| 3 * chosen);
     let report = Report {
         shape: [n, k],
@@ -138,7 +140,9 @@ fn time_group(args: &Args) -> Result<(Timing, f64)> {
 
 fn time_experts(args: &Args, experts: [usize; 2]) -> Result<(Timing, f64)> {
     let (tokens, working_set, k) = (args.tokens as usize, (args.working_set as usize) << 20, args.shape.inputs);
-    let [n] = args.shape.outputs[..] else { bail!(Misuse("with --experts, --shape is one layer, as in 768x2048".into())) };
+    let [n] = args.shape.outputs[..] else {
+        bail!(Misuse("with --experts, --shape is one layer, as in 768x2048".into()))
+    };
     let typical = TypicalExperts::new(experts, (n, k), args.bits, args.codebook)?;
     let bits_per_weight = 8.0 * typical.expert_bytes() as f64 / (3 * n * k) as f64;
     let timing = match args.device.device()? {
@@ -165,7 +169,11 @@ impl Timing {
     }
 }
 
-fn on_cpu(kernel: Kernel, working_set: usize, mut call: impl FnMut() -> watersic::Result<(f64, usize)>) -> Result<Timing> {
+fn on_cpu(
+    kernel: Kernel,
+    working_set: usize,
+    mut call: impl FnMut() -> watersic::Result<(f64, usize)>,
+) -> Result<Timing> {
     let (buffer, mut calls, mut reads) = (ReadBuffer::new(working_set)?, Vec::new(), Vec::new());
     for _ in 0..LEAST_SAMPLES {
         reads.push(buffer.pass());
@@ -195,8 +203,15 @@ mod gpu {
         Ok(Timing::new(rotation.layer().plan(tokens)?.kernel(), &calls, reads, working_set))
     }
 
-    pub fn experts(typical: TypicalExperts, codebook: Codebook, ordinal: usize, tokens: usize, working_set: usize) -> Result<Timing> {
-        let (mut rotation, mut calls, mut reads) = (CudaExpertRotation::new(typical, ordinal, working_set)?, vec![], vec![]);
+    pub fn experts(
+        typical: TypicalExperts,
+        codebook: Codebook,
+        ordinal: usize,
+        tokens: usize,
+        working_set: usize,
+    ) -> Result<Timing> {
+        let (mut rotation, mut calls, mut reads) =
+            (CudaExpertRotation::new(typical, ordinal, working_set)?, vec![], vec![]);
         for _ in 0..LEAST_SAMPLES {
             reads.push(time_of_read(rotation.stream(), working_set)?);
             calls.push(rotation.pass(tokens)?);

@@ -4,9 +4,9 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail};
 use serde_json::json;
+use watersic::PackedLayer;
 use watersic::cpu::Repacker;
 use watersic::format::{FileWriter, PackedFile, Tensor, TensorFile};
-use watersic::PackedLayer;
 
 use crate::args::{Dtype, ensure_writable};
 use crate::device::{Device, DeviceArgs};
@@ -98,7 +98,8 @@ fn on_cpu(
     y: &mut [f32],
 ) -> Result<String> {
     let group: Vec<_> = layers.iter().collect();
-    let group = device.kernel.map_or_else(|| Repacker::new(&group), |kernel| Repacker::with_kernel(&group, kernel))?.layer()?;
+    let group =
+        device.kernel.map_or_else(|| Repacker::new(&group), |kernel| Repacker::with_kernel(&group, kernel))?.layer()?;
     group.matmul(x, bias, y)?;
     Ok(group.kernel().to_string())
 }

@@ -81,7 +81,8 @@ impl<'a> Planned<'a> {
                 let arrangement = Arrangement::new(layer);
                 let shape = arrangement.shape;
                 let layer = shape.at(take(shape.bytes()) as u64, shape.tiles(), 0).layer;
-                let (mean_step_bytes, first_output) = (layer.tile_bytes / layer.step_count, index * mixture.intermediate);
+                let (mean_step_bytes, first_output) =
+                    (layer.tile_bytes / layer.step_count, index * mixture.intermediate);
                 let part = WsPart { layer, mean_step_bytes, first_output, ..WsPart::default() };
                 this.layers.push((arrangement, WsExpertLayer { bias: bias.map_or(0, |(at, _)| at as u64), part }));
                 this.summary.tiles[half] = this.summary.tiles[half].max(layer.tiles);
@@ -89,7 +90,8 @@ impl<'a> Planned<'a> {
             }
         }
         let lines = u32::try_from(end.div_ceil(ALIGNMENT));
-        this.summary.lines = lines.map_err(|_| error!(OutOfMemory, "the experts need {end} bytes, more than any GPU has"))?;
+        this.summary.lines =
+            lines.map_err(|_| error!(OutOfMemory, "the experts need {end} bytes, more than any GPU has"))?;
         Ok(this)
     }
 

@@ -93,14 +93,23 @@ impl CudaExperts {
         let mut combine = WsFinish { y, y_row_bytes, splits, width: mixture.features, ..activate };
 
         let (kernels, multiply) = (&self.kernels, self.kernels.of(self.summary.codebook())?.experts);
-        let plain = |rows: usize, width: u32| Launch::new([rows as u32, width.div_ceil(WS_PLAIN_THREADS)], WS_PLAIN_THREADS);
-        let routed = |half: usize| Launch::new([plan.blocks(half), 1], WS_EXPERT_THREADS).shared_bytes(WS_EXPERT_SHARED_BYTES);
+        let plain = |rows: usize, runs: u32| Launch::new([rows as u32, runs], WS_PLAIN_THREADS);
+        let routed =
+            |half: usize| Launch::new([plan.blocks(half), 1], WS_EXPERT_THREADS).shared_bytes(WS_EXPERT_SHARED_BYTES);
         let launches = [
             (plain(mixture.experts as usize, 1), kernels.sort_pairs, parameter(&mut device_routes)),
             (routed(0), multiply, parameter(&mut inner)),
-            (plain(plan.pairs, mixture.intermediate), kernels.activate, parameter(&mut activate)),
+            (
+                plain(plan.pairs, mixture.intermediate.div_ceil(WS_PLAIN_THREADS)),
+                kernels.activate,
+                parameter(&mut activate),
+            ),
             (routed(1), multiply, parameter(&mut down)),
-            (plain(strides.tokens, mixture.features), kernels.combine, parameter(&mut combine)),
+            (
+                plain(strides.tokens, mixture.features.div_ceil(WS_COMBINED_VALUES)),
+                kernels.combine,
+                parameter(&mut combine),
+            ),
         ];
         // With no choices at all, the last launch writes zeros.
         let first = if plan.pairs == 0 { launches.len() - 1 } else { usize::from(!plan.sorts) };

@@ -40,7 +40,8 @@ impl CudaExperts {
     }
 
     fn upload(experts: &[Expert<'_>], activation: Activation, context: Context) -> Result<Self> {
-        let (kernels, planned, mut memory) = (Kernels::get(&context)?, Planned::new(experts, activation)?, Holding::default());
+        let (kernels, planned, mut memory) =
+            (Kernels::get(&context)?, Planned::new(experts, activation)?, Holding::default());
         let address = memory.add_whole(&context, &planned.image()?)?;
         Ok(Self { summary: planned.summary, address, kernels, _memory: memory, context })
     }
@@ -77,7 +78,12 @@ impl CudaExperts {
     ///
     /// As for [`CudaExperts::borrowing`], and nothing else may be using the memory.
     #[cfg(feature = "capi")]
-    pub(crate) unsafe fn at(experts: &[Expert<'_>], activation: Activation, address: u64, bytes: usize) -> Result<Self> {
+    pub(crate) unsafe fn at(
+        experts: &[Expert<'_>],
+        activation: Activation,
+        address: u64,
+        bytes: usize,
+    ) -> Result<Self> {
         if address == 0 {
             // SAFETY: the caller keeps the context alive.
             return Self::upload(experts, activation, unsafe { Context::current() }?);
@@ -105,7 +111,7 @@ impl CudaExperts {
         Plan::workspace_bound(&self.summary, self.kernels.multiprocessors, tokens, chosen)
     }
 
-    /// Enqueues a call. Each row of `y` becomes the weighted sum, in their order, of the experts that its token has chosen.
+    /// Enqueues a call. Each row of `y` becomes the weighted sum, in a fixed order, of the experts that its token has chosen.
     ///
     /// The routes are the ids and the weights, both [M, chosen]. An id that is no expert's, such as -1, adds nothing.
     pub fn forward<X: Element, Y: Element>(
@@ -133,12 +139,19 @@ impl CudaExperts {
         let workspace_bytes = scratch.len();
         self.context.enter(|| {
             let ((x, _reading), (y, _writing)) = (x.device_ptr(stream), y.device_ptr_mut(stream));
-            let ((ids, _reading_ids), (weights, _reading_weights)) = (ids.device_ptr(stream), weights.device_ptr(stream));
+            let ((ids, _reading_ids), (weights, _reading_weights)) =
+                (ids.device_ptr(stream), weights.device_ptr(stream));
             let (workspace, _scratching) = scratch.device_ptr_mut(stream);
             let (x, y) = (DevicePointer::new(x, X::TYPE), DevicePointer::new(y, Y::TYPE));
             let routes = Routes::new(chosen, ids, DevicePointer::new(weights, FloatType::F32));
             // SAFETY: the sizes and contexts were checked above, and cudarc's guards order the buffers' other uses.
-            unsafe { self.forward_raw(stream.cu_stream().cast(), &RawCall::new(batch, x, y, workspace, workspace_bytes), &routes) }
+            unsafe {
+                self.forward_raw(
+                    stream.cu_stream().cast(),
+                    &RawCall::new(batch, x, y, workspace, workspace_bytes),
+                    &routes,
+                )
+            }
         })
     }
 }

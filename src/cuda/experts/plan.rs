@@ -11,12 +11,10 @@ const MOST_UNSORTED_PAIRS: usize = 256;
 /// Splits aim at this many. A third block would add more to the cost of starting than it takes from the work.
 const BLOCKS_PER_MULTIPROCESSOR: usize = 2;
 /// A split of fewer steps would take longer to start than to run.
-const LEAST_SPLIT_STEPS: usize = 12;
+const LEAST_SPLIT_STEPS: usize = 8;
 const MOST_SPLITS: usize = 16;
 /// The limit of a grid's first dimension, and of what the kernels divide.
 const MOST_BLOCKS: usize = i32::MAX as usize;
-
-fn knob(name: String, default: usize) -> usize { std::env::var(name).map_or(default, |v| v.parse().unwrap()) } // KNOB
 
 pub(super) struct Plan {
     pub pairs: usize,
@@ -60,11 +58,12 @@ impl Plan {
         let room = BLOCKS_PER_MULTIPROCESSOR * multiprocessors;
         let half = |index: usize| {
             let layers = [mixture.inner_layers as usize, 1][index];
-            let blocks = |set_shift: u32| likely.saturating_mul(layers * summary.tiles[index].div_ceil(1 << set_shift) as usize);
-            // Larger sets start fewer blocks, but need several waves to even out.
-            let set_shift = knob(format!("WS_SET{index}"), if blocks(2) >= 3 * room { 2 } else { 1 }) as u32;
+            let blocks =
+                |set_shift: u32| likely.saturating_mul(layers * summary.tiles[index].div_ceil(1 << set_shift) as usize);
+            // Sets of four tiles gather half as much as those of two, but take splits or several waves to even out.
+            let is_uneven = (room / 2..3 * room).contains(&blocks(2));
+            let set_shift = if is_uneven || summary.tiles[index] <= 2 { 1 } else { 2 };
             let splits = (room / blocks(set_shift)).min(summary.steps[index] as usize / LEAST_SPLIT_STEPS);
-            let splits = knob(format!("WS_SPLITS{index}"), splits);
             let width = [mixture.inner_outputs(), mixture.features as usize][index];
             let sets = summary.tiles[index].div_ceil(1 << set_shift) as usize;
             Half { layers, set_shift, sets, splits: splits.clamp(1, MOST_SPLITS), width }
@@ -84,10 +83,20 @@ impl Plan {
 
     /// Completes `call` with the geometry of one half.
     pub fn arguments(&self, half: usize, call: WsRoutedCall) -> WsRoutedCall {
-        let (Half { layers, set_shift, sets, splits, width }, inner_layers) = (self.halves[half], self.halves[0].layers as u32);
+        let (Half { layers, set_shift, sets, splits, width }, inner_layers) =
+            (self.halves[half], self.halves[0].layers as u32);
         let [layers, sets, splits] = [layers, sets, splits].map(|count| divisor(count as u32));
         let (first_layer, y_row_bytes) = (half as u32 * inner_layers, (width * size_of::<f32>()) as u64);
-        WsRoutedCall { y_row_bytes, set_shift, first_layer, expert_layers: inner_layers + 1, layers, sets, splits, ..call }
+        WsRoutedCall {
+            y_row_bytes,
+            set_shift,
+            first_layer,
+            expert_layers: inner_layers + 1,
+            layers,
+            sets,
+            splits,
+            ..call
+        }
     }
 
     /// The parts of a workspace at `address`, and the bytes that it needs at any address.
@@ -137,13 +146,16 @@ mod tests {
             let mut size = |bits: u32| rng.random_range(1..=1_u32 << bits).div_ceil(1 << rng.random_range(0..bits));
             let mut summary = Summary::zeroed();
             let mixture = &mut summary.mixture;
-            [mixture.experts, mixture.features, mixture.intermediate, mixture.inner_layers] = [9, 14, 14, 1].map(&mut size);
+            [mixture.experts, mixture.features, mixture.intermediate, mixture.inner_layers] =
+                [9, 14, 14, 1].map(&mut size);
             summary.tiles = [mixture.intermediate, mixture.features].map(|rows| rows.div_ceil(WS_TILE));
             summary.steps = [mixture.features, mixture.intermediate].map(|columns| columns.div_ceil(WS_STEP_COLUMNS));
-            let [multiprocessors, tokens, chosen, more_tokens, more_chosen] = [8, 10, 5, 10, 2].map(|bits| size(bits) as usize);
+            let [multiprocessors, tokens, chosen, more_tokens, more_chosen] =
+                [8, 10, 5, 10, 2].map(|bits| size(bits) as usize);
 
             let needed = Plan::new(&summary, multiprocessors, tokens, chosen).unwrap().scratch(&summary, 0).1;
-            let bound = Plan::workspace_bound(&summary, multiprocessors, tokens + more_tokens - 1, chosen + more_chosen - 1);
+            let bound =
+                Plan::workspace_bound(&summary, multiprocessors, tokens + more_tokens - 1, chosen + more_chosen - 1);
             assert!(needed <= bound.unwrap(), "{summary:?}");
         }
     }

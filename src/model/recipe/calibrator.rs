@@ -132,7 +132,9 @@ mod tests {
         // All tokens have correlated channels of unequal scale. The expert's also lean one way.
         let mut covariance = |tokens: usize, leaning: f32| {
             let (white, mut covariance) = (noise(tokens * K), Covariance::new(K).unwrap());
-            let value = |i: usize| (white[i] + 0.8 * white[i / K * K + (i + 1) % K]) * (1 + i % 4) as f32 + leaning * lean[i % K];
+            let value = |i: usize| {
+                (white[i] + 0.8 * white[i / K * K + (i + 1) % K]) * (1 + i % 4) as f32 + leaning * lean[i % K]
+            };
             covariance.add(&(0..white.len()).map(value).collect::<Vec<_>>()).unwrap();
             covariance
         };

@@ -12,7 +12,9 @@ const POWER: f64 = 0.75;
 /// The share of the weight that all tokens get alike.
 const EVEN_SHARE: f64 = 0.0;
 
-fn knob(name: &str, default: f64) -> f64 { std::env::var(name).map_or(default, |v| v.parse().unwrap()) } // KNOB
+fn knob(name: &str, default: f64) -> f64 {
+    std::env::var(name).map_or(default, |v| v.parse().unwrap())
+} // KNOB
 
 /// By sequence and then by token, with a mean of one.
 #[derive(Clone, Default)]
@@ -56,11 +58,21 @@ pub fn save(store: &Store, block: usize, stages: &[Vec<TokenWeights>]) -> Result
 pub fn load(store: &Store, outline: &Outline, block: usize) -> Result<Vec<Vec<TokenWeights>>> {
     let (stages, mut vectors) = (&outline.blocks[block], store.vectors(&file_of(block))?.into_iter());
     let sequences = vectors.len() / stages.iter().map(sets_of).sum::<usize>().max(1);
-    let of_stage = |stage| (0..sets_of(stage)).map(|_| retemper(TokenWeights(vectors.by_ref().take(sequences).collect()))).collect();
+    let of_stage = |stage| {
+        (0..sets_of(stage)).map(|_| retemper(TokenWeights(vectors.by_ref().take(sequences).collect()))).collect()
+    };
     Ok(stages.iter().map(of_stage).collect())
 }
 
-fn retemper(w: TokenWeights) -> TokenWeights { if std::env::var("WS_RE").is_err() { return w; } let n = w.0.iter().flatten().count() as f64; let sq: f64 = w.0.iter().flatten().map(|&v| f64::from(v).powi(2)).sum(); eprint!("{:.0} ", n * n / sq); TokenWeights::from_norms(w.0.iter().map(|s| s.iter().map(|v| v.powf(1.0 / 0.75)).collect()).collect()) } // KNOB
+fn retemper(w: TokenWeights) -> TokenWeights {
+    if std::env::var("WS_RE").is_err() {
+        return w;
+    }
+    let n = w.0.iter().flatten().count() as f64;
+    let sq: f64 = w.0.iter().flatten().map(|&v| f64::from(v).powi(2)).sum();
+    eprint!("{:.0} ", n * n / sq);
+    TokenWeights::from_norms(w.0.iter().map(|s| s.iter().map(|v| v.powf(1.0 / 0.75)).collect()).collect())
+} // KNOB
 fn file_of(block: usize) -> String {
     format!("token-weights-{block}")
 }

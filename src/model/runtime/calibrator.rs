@@ -77,7 +77,12 @@ impl Calibrator for OwnCalibrator<'_> {
         Ok(Box::new(Backward::start(self.model, (&self.windows, samples), self.seed, work, store, tracker)?))
     }
 
-    fn saved_gradients<'a>(&'a self, samples: usize, block: usize, store: &'a Store) -> Result<Box<dyn Gradients + 'a>> {
+    fn saved_gradients<'a>(
+        &'a self,
+        samples: usize,
+        block: usize,
+        store: &'a Store,
+    ) -> Result<Box<dyn Gradients + 'a>> {
         Ok(Box::new(Backward::resume(self.model, (&self.windows, samples), block, store)?))
     }
 

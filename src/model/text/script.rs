@@ -99,6 +99,8 @@ mod tests {
     #[test]
     fn a_template_that_is_of_no_use_gives_no_script() {
         assert!(script(TEMPLATE, 6).is_none());
-        assert!(script("{{ messages[-1].content }}", 64).is_none() && script("{{ raise_exception('no') }}", 64).is_none());
+        assert!(
+            script("{{ messages[-1].content }}", 64).is_none() && script("{{ raise_exception('no') }}", 64).is_none()
+        );
     }
 }
