@@ -227,10 +227,7 @@ impl Covariance {
     /// The share of an estimate that rests on the tokens seen, by Kish's effective number of them.
     fn trust(&self) -> f64 {
         let [sum, squares] = self.weight_sums;
-        let mut tokens = if squares > 0.0 { sum / squares * sum } else { 0.0 };
-        if std::env::var("WS_NO_ESS").is_ok() {
-            tokens = self.tokens.unwrap_or(0) as f64;
-        } // KNOB
+        let tokens = if squares > 0.0 { sum / squares * sum } else { 0.0 };
         tokens / (tokens + self.channels as f64)
     }
 

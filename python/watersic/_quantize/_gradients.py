@@ -82,6 +82,8 @@ class Gradients:
         # For each module of that block, the batches that are traced, and the squared norms of every batch's gradients.
         self._traces: dict[Any, list[_Trace]] = {}
         self._norms: dict[Any, dict[int, Any]] = {}
+        # For each module, the sum over all batches of each output's squared gradient.
+        self._squares: dict[Any, torch.Tensor] = {}
         # The place of each batch among those that are traced.
         self._turns: dict[int, int] = {}
         self._halves: dict[Any, Routed] = {}
@@ -145,7 +147,7 @@ class Gradients:
         self._loaded.close()
         self._block, self._halves = self._blocks[index], {}
         self._traces = {layer.module: [] for layer in self._block.layers}
-        self._norms = {module: {} for module in self._traces}
+        self._norms, self._squares = {module: {} for module in self._traces}, {}
 
         def is_due(request: Request) -> bool:
             return not request.is_first or request.block.index is None or request.block.index >= index
@@ -186,7 +188,9 @@ class Gradients:
         found = iter(torch.autograd.grad(ends, wanted, given, materialize_grads=True))
         for module, (inputs, _) in seen.items():
             number, gradient = call.own.number, call.own.rows(next(found))
-            self._norms[module][number] = gradient.square().sum(1).cpu().numpy()
+            squares = gradient.square()
+            self._norms[module][number] = squares.sum(1).cpu().numpy()
+            self._squares[module] = squares.sum(0).double() + self._squares.get(module, 0)
             if number in self._turns:
                 self._traces[module].append(_Trace(number, [call.own.rows(one) for one in inputs], gradient))
         return [next(found) if leaf.requires_grad else None for leaf in leaves]
@@ -223,13 +227,17 @@ class Gradients:
 
     def row_weights(self, stage: int, member: int) -> tuple[Any, int]:
         layer = self._block.stages[stage].layers[member]
-        total, seen = torch.zeros(layer.shape[0], dtype=torch.float64, device=self._model.device), self._seen_by(layer)
-        for _, gradients in seen:
-            total += gradients.double().square().sum(0)
-        mean = self._mean(total, layer.module).float().cpu()
+        total = torch.zeros(layer.shape[0], dtype=torch.float64, device=self._model.device)
+        if isinstance(layer, ExpertLayer):
+            seen = [gradients for _, gradients in self._seen_by(layer)]
+            total += sum(gradients.double().square().sum(0) for gradients in seen)
+            [tokens] = self._ranks.counts([sum(map(len, seen))])
+        else:
+            total += self._squares.get(layer.module, 0)
+            [tokens] = self._ranks.counts([sum(map(len, self._norms[layer.module].values()))])
+        mean = (self._ranks.sum(total) / max(tokens, 1)).float().cpu()
         if not mean.isfinite().all():
             raise ValueError(f"the gradient at `{layer.name}` is not finite")
-        [tokens] = self._ranks.counts([sum(len(gradients) for _, gradients in seen)])
         return (mean if mean.any() else torch.ones_like(mean)).numpy(), tokens
 
     def cost(self, stage: int, member: int, error: bytes) -> float:
@@ -237,18 +245,15 @@ class Gradients:
         change = torch.frombuffer(bytearray(error), dtype=torch.float32).view(layer.shape).to(device)
         total = torch.zeros(1, dtype=torch.float64, device=device)
         for inputs, gradients in self._seen_by(layer):
-            total += ((inputs @ change.T) * gradients).sum(1).double().square().sum()
-        return float(self._mean(total, layer.module))
-
-    def _mean(self, total: torch.Tensor, module: Any) -> torch.Tensor:
-        [tokens] = self._ranks.counts([sum(len(trace.gradient) for trace in self._traces[module])])
-        return self._ranks.sum(total) / max(tokens, 1)
+            total += ((inputs @ change.T) * gradients).double().square().sum()
+        [tokens] = self._ranks.counts([sum(len(trace.gradient) for trace in self._traces[layer.module])])
+        return float(self._ranks.sum(total)) / max(tokens, 1)
 
     def close(self) -> None:
         self._loaded.close()
         for one in self._passes:
             one.close()
-        self._traces, self._norms, self._halves = {}, {}, {}
+        self._traces, self._norms, self._squares, self._halves = {}, {}, {}, {}
         shutil.rmtree(self._folder, ignore_errors=True)
 
 

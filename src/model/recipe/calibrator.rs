@@ -59,10 +59,10 @@ pub trait Gradients {
     /// The moments of some channels of a stage's input, over every other traced sequence, without drift.
     fn half_moments(&mut self, stage: usize, request: &Request<'_>, channels: Range<usize>) -> Result<Moments>;
 
-    /// The mean squared gradient of each output of that layer, and the traced tokens that it saw.
+    /// The mean squared gradient of each output of that layer, and the tokens that it rests on.
     fn row_weights(&self, stage: usize, member: usize, layer: &LayerShape) -> Result<(Vec<f32>, usize)>;
 
-    /// The mean of `(gᵀ ΔW x)²` over all traced tokens, for this `error` in that layer's weights.
+    /// The mean of `‖g ∘ ΔW x‖²` over all traced tokens, for this `error` in that layer's weights.
     fn cost(&self, stage: usize, member: usize, layer: &LayerShape, error: &[f32]) -> Result<f32>;
 
     /// Frees the saved work that is not needed once this block's result is safe.

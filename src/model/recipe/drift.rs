@@ -90,7 +90,7 @@ fn correlation_factor(covariance: &Covariance, scales: &[f64]) -> Result<Option<
     let mut lower = memory::zeroed::<f64>(k * k, "drift correction")?;
     lower.par_chunks_mut(k).enumerate().for_each(|(j, column)| {
         (j..k).for_each(|i| column[i] = covariance.entry(i, j) * scales[i] * scales[j]);
-        column[j] += std::env::var("WS_DAMP").map_or(DAMPING, |v| v.parse().unwrap()); // KNOB
+        column[j] += DAMPING;
     });
     let factored = cholesky::factor(MatMut::from_column_major_slice_mut(&mut lower, k, k));
     Ok(factored.ok().map(|()| Mat::from_fn(k, k, |i, j| if i >= j { lower[j * k + i] as f32 } else { 0.0 })))

@@ -1,7 +1,8 @@
 //! How much the model's output suffers from an error in each layer, in each of its rows and at each token.
 //!
 //! With labels drawn from the model itself, the mean square of `gᵀ·δ` is twice the KL divergence that a small
-//! change `δ` in a layer's output causes, where `g` is the gradient of the log-likelihood there.
+//! change `δ` in a layer's output causes, where `g` is the gradient of the log-likelihood there. Rows are rounded
+//! independently, so the products of two rows' terms have a mean of zero. Leaving them out removes only noise.
 
 use std::ops::Range;
 
@@ -34,7 +35,7 @@ const TRIAL_COST: f64 = 2500.0;
 pub struct Sensitivity {
     /// The mean squared gradient of each output.
     pub row_weights: Vec<f32>,
-    /// The mean of `(gᵀ ΔW x)²` for the trial quantization.
+    /// The mean of `‖g ∘ ΔW x‖²` for the trial quantization.
     pub cost: f32,
 }
 
@@ -42,6 +43,21 @@ pub struct Sensitivity {
 fn extent(calibration: Extent) -> Extent {
     let Extent { samples, context } = calibration;
     Extent { samples: (samples / 4).max(4).min(MOST_TOKENS.div_ceil(context)).min(samples), context }
+}
+
+/// The numbers of the `samples` sequences that are traced.
+pub fn traced(sequences: usize, samples: usize) -> impl Iterator<Item = usize> {
+    (0..samples).map(move |turn| turn * sequences / samples)
+}
+
+/// The mean of all tokens' squared `norms`, over that of the traced ones. It carries a cost over to all the text.
+fn over_traced(norms: &[Vec<f32>], samples: usize) -> f32 {
+    let mean = |sequences: Vec<usize>| {
+        let values = || sequences.iter().flat_map(|&number| &norms[number]);
+        values().map(|&norm| f64::from(norm)).sum::<f64>() / values().count() as f64
+    };
+    let ratio = mean((0..norms.len()).collect()) / mean(traced(norms.len(), samples).collect());
+    if ratio.is_normal() { ratio as f32 } else { 1.0 }
 }
 
 /// The work of the blocks' forward pass, of the head, and of the backward pass through one weight.
@@ -88,9 +104,13 @@ pub fn measure(
         gradients.back_through(block)?;
         let (mut found, mut all_weights) = (Vec::new(), Vec::new());
         for (index, stage) in outline.blocks[block].iter().enumerate() {
-            let of_member = |member| gradients.norms(index, member).map(TokenWeights::from_norms);
-            let weights = (0..token_weights::sets_of(stage)).map(of_member).collect::<Result<Vec<_>>>()?;
-            found.extend(measure_stage(model, team, &mut *gradients, (index, stage), &weights)?);
+            let of_member = |member| gradients.norms(index, member);
+            let norms = (0..token_weights::sets_of(stage)).map(of_member).collect::<Result<Vec<_>>>()?;
+            let factors: Vec<_> = norms.iter().map(|norms| over_traced(norms, samples)).collect();
+            let weights: Vec<_> = norms.into_iter().map(TokenWeights::from_norms).collect();
+            let layers = measure_stage(model, team, &mut *gradients, (index, stage), &weights)?;
+            let scaled = |(layer, factor): (Sensitivity, &f32)| Sensitivity { cost: layer.cost * factor, ..layer };
+            found.extend(layers.into_iter().zip(factors.iter().cycle()).map(scaled));
             all_weights.push(weights);
         }
         let joined = found.iter().map(|layer| [&layer.row_weights[..], &[layer.cost]].concat());
@@ -166,6 +186,12 @@ pub fn select(matrix: &[f32], width: usize, columns: &Range<usize>) -> Vec<f32> 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_cost_is_carried_over_by_the_gradients_of_all_sequences() {
+        assert_eq!(over_traced(&[vec![1.0], vec![5.0, 7.0], vec![1.0], vec![1.0]], 2), 3.0);
+        assert_eq!(over_traced(&[vec![0.0], vec![1.0]], 1), 1.0);
+    }
 
     #[test]
     fn a_wide_layer_is_split_into_even_groups_of_its_own_channels() {

@@ -7,15 +7,6 @@ use super::outline::{Outline, Stage};
 use super::store::Store;
 use crate::Result;
 
-/// A norm comes from one draw of labels, so the largest are partly chance. This power tempers them.
-const POWER: f64 = 0.75;
-/// The share of the weight that all tokens get alike.
-const EVEN_SHARE: f64 = 0.0;
-
-fn knob(name: &str, default: f64) -> f64 {
-    std::env::var(name).map_or(default, |v| v.parse().unwrap())
-} // KNOB
-
 /// By sequence and then by token, with a mean of one.
 #[derive(Clone, Default)]
 pub struct TokenWeights(pub Vec<Vec<f32>>);
@@ -23,13 +14,12 @@ pub struct TokenWeights(pub Vec<Vec<f32>>);
 impl TokenWeights {
     /// From the squared norms of the gradients. Where those say nothing, all tokens count alike.
     pub fn from_norms(mut norms: Vec<Vec<f32>>) -> Self {
-        let (power, even) = (knob("WS_POWER", POWER), knob("WS_EVEN", EVEN_SHARE));
-        let tempered = |norm: f32| f64::from(norm).powf(power);
+        // A norm comes from one draw of labels, so the largest are partly chance. The root tempers them.
+        let tempered = |norm: f32| f64::from(norm).sqrt();
         let count = norms.iter().map(Vec::len).sum::<usize>();
         let mean = norms.iter().flatten().copied().map(tempered).sum::<f64>() / count as f64;
         for norm in norms.iter_mut().flatten() {
-            let weight = even + (1.0 - even) * tempered(*norm) / mean;
-            *norm = if mean.is_normal() { weight as f32 } else { 1.0 };
+            *norm = if mean.is_normal() { (tempered(*norm) / mean) as f32 } else { 1.0 };
         }
         Self(norms)
     }
@@ -58,21 +48,11 @@ pub fn save(store: &Store, block: usize, stages: &[Vec<TokenWeights>]) -> Result
 pub fn load(store: &Store, outline: &Outline, block: usize) -> Result<Vec<Vec<TokenWeights>>> {
     let (stages, mut vectors) = (&outline.blocks[block], store.vectors(&file_of(block))?.into_iter());
     let sequences = vectors.len() / stages.iter().map(sets_of).sum::<usize>().max(1);
-    let of_stage = |stage| {
-        (0..sets_of(stage)).map(|_| retemper(TokenWeights(vectors.by_ref().take(sequences).collect()))).collect()
-    };
+    let of_stage =
+        |stage| (0..sets_of(stage)).map(|_| TokenWeights(vectors.by_ref().take(sequences).collect())).collect();
     Ok(stages.iter().map(of_stage).collect())
 }
 
-fn retemper(w: TokenWeights) -> TokenWeights {
-    if std::env::var("WS_RE").is_err() {
-        return w;
-    }
-    let n = w.0.iter().flatten().count() as f64;
-    let sq: f64 = w.0.iter().flatten().map(|&v| f64::from(v).powi(2)).sum();
-    eprint!("{:.0} ", n * n / sq);
-    TokenWeights::from_norms(w.0.iter().map(|s| s.iter().map(|v| v.powf(1.0 / 0.75)).collect()).collect())
-} // KNOB
 fn file_of(block: usize) -> String {
     format!("token-weights-{block}")
 }

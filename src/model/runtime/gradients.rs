@@ -14,7 +14,7 @@ use crate::model::checkpoint::architecture::{LayerShape, Stage};
 use crate::model::checkpoint::rope::Rotations;
 use crate::model::progress::Tracker;
 use crate::model::recipe::calibrator::{Gradients, Moments, Request};
-use crate::model::recipe::sensitivity::select;
+use crate::model::recipe::sensitivity::{select, traced};
 use crate::model::recipe::store::Store;
 use crate::model::recipe::token_weights::TokenWeights;
 
@@ -28,8 +28,22 @@ pub struct Backward<'a> {
     traced: Vec<usize>,
     /// For each stage of the block that was last gone through.
     traces: Vec<Trace>,
-    /// For each sequence and each layer of that block, the squared norms of the tokens' gradients.
-    norms: Vec<Vec<Vec<f32>>>,
+    /// For each sequence and each layer of that block.
+    squares: Vec<Vec<Squares>>,
+}
+
+/// The squares of the gradients at a layer's output, summed either way.
+struct Squares {
+    by_token: Vec<f32>,
+    by_row: Vec<f64>,
+}
+
+impl Squares {
+    fn new(gradients: &[f32], tokens: usize) -> Self {
+        let width = gradients.len() / tokens;
+        let by_token = gradients.chunks(width).map(|token| ops::dot(token, token)).collect();
+        Self { by_token, by_row: products::squares(gradients, width) }
+    }
 }
 
 /// What the layers of one stage saw, a traced sequence at a time.
@@ -75,9 +89,14 @@ impl<'a> Backward<'a> {
         gradients: Vec<Vec<f32>>,
         store: &'a Store,
     ) -> Self {
-        let traced = (0..samples).map(|turn| turn * windows.len() / samples).collect();
+        let traced = traced(windows.len(), samples).collect();
         let rotations = rotations(&model.architecture, windows);
-        Self { model, store, rotations, gradients, traced, traces: Vec::new(), norms: Vec::new() }
+        Self { model, store, rotations, gradients, traced, traces: Vec::new(), squares: Vec::new() }
+    }
+
+    fn squares_of(&self, stage: usize, member: usize) -> impl Iterator<Item = &Squares> {
+        let layer = Stage::ALL[stage].projections().start + member;
+        self.squares.iter().map(move |sequence| &sequence[layer])
     }
 }
 
@@ -89,12 +108,11 @@ impl Gradients for Backward<'_> {
         let (traced, width) = (&self.traced, self.model.architecture.hidden);
         let found = parallel::map_sequences(sequences.enumerate(), |(number, (hidden, gradient))| {
             let (trace, tokens) = (block.backward(&hidden, gradient, rotations)?, hidden.len() / width);
-            let norms_of = |all: &Vec<f32>| all.chunks(all.len() / tokens).map(|one| ops::dot(one, one)).collect();
-            let norms: Vec<Vec<f32>> = trace.gradients.iter().map(norms_of).collect();
-            Ok((norms, traced.contains(&number).then_some(trace)))
+            let squares: Vec<_> = trace.gradients.iter().map(|gradients| Squares::new(gradients, tokens)).collect();
+            Ok((squares, traced.contains(&number).then_some(trace)))
         })?;
         let traces: Vec<_>;
-        (self.norms, traces) = found.into_iter().unzip();
+        (self.squares, traces) = found.into_iter().unzip();
         let mut traces: Vec<_> = traces.into_iter().flatten().collect();
         if index > 0 {
             self.store.save_vectors(&gradient_file(index), &self.gradients)?;
@@ -109,8 +127,7 @@ impl Gradients for Backward<'_> {
     }
 
     fn norms(&self, stage: usize, member: usize) -> Result<Vec<Vec<f32>>> {
-        let layer = Stage::ALL[stage].projections().start + member;
-        Ok(self.norms.iter().map(|sequence| sequence[layer].clone()).collect())
+        Ok(self.squares_of(stage, member).map(|sequence| sequence.by_token.clone()).collect())
     }
 
     fn half_moments(&mut self, stage: usize, request: &Request<'_>, channels: Range<usize>) -> Result<Moments> {
@@ -128,9 +145,9 @@ impl Gradients for Backward<'_> {
     }
 
     fn row_weights(&self, stage: usize, member: usize, layer: &LayerShape) -> Result<(Vec<f32>, usize)> {
-        let gradients = &self.traces[stage].gradients[member];
-        let tokens = gradients.iter().map(Vec::len).sum::<usize>() / layer.outputs;
-        Ok((products::mean_squares(gradients, layer.outputs), tokens))
+        let tokens = self.squares_of(stage, member).map(|sequence| sequence.by_token.len()).sum::<usize>();
+        let sum_of = |row: usize| self.squares_of(stage, member).map(|sequence| sequence.by_row[row]).sum::<f64>();
+        Ok(((0..layer.outputs).map(|row| (sum_of(row) / tokens as f64) as f32).collect(), tokens))
     }
 
     fn cost(&self, stage: usize, member: usize, layer: &LayerShape, error: &[f32]) -> Result<f32> {

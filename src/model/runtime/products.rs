@@ -34,24 +34,22 @@ pub fn weighted_covariance<'a>(
     Ok(covariance)
 }
 
-pub fn mean_squares(sequences: &[Vec<f32>], width: usize) -> Vec<f32> {
-    let (mut sums, mut count) = (vec![0.0; width], 0.0);
-    for token in sequences.iter().flat_map(|sequence| sequence.chunks(width)) {
+/// The sum of each column's squares.
+pub fn squares(sequence: &[f32], width: usize) -> Vec<f64> {
+    let mut sums = vec![0.0; width];
+    for token in sequence.chunks(width) {
         sums.iter_mut().zip(token).for_each(|(sum, &value)| *sum += f64::from(value).powi(2));
-        count += 1.0;
     }
-    sums.iter().map(|sum| (sum / count) as f32).collect()
+    sums
 }
 
-/// The mean of `(gᵀ ΔW x)²`.
+/// The mean of `‖g ∘ ΔW x‖²`.
 pub fn cost(layer: &LayerShape, error: &[f32], inputs: &[Vec<f32>], gradients: &[Vec<f32>]) -> f32 {
     let (n, k, mut sum) = (layer.outputs, layer.inputs, 0.0);
     for (input, gradient) in inputs.iter().zip(gradients) {
         let mut changes = vec![0.0; gradient.len()];
         add_product(columns_mut(&mut changes, n), columns(error, k).transpose(), columns(input, k));
-        for (change, gradient) in changes.chunks(n).zip(gradient.chunks(n)) {
-            sum += change.iter().zip(gradient).map(|(&a, &b)| f64::from(a * b)).sum::<f64>().powi(2);
-        }
+        sum += changes.iter().zip(gradient).map(|(&a, &b)| f64::from(a * b).powi(2)).sum::<f64>();
     }
     let tokens = inputs.iter().map(Vec::len).sum::<usize>() / k;
     (sum / tokens as f64) as f32

@@ -53,9 +53,7 @@ impl Source {
         let Some(path) = &calibration.file else {
             let (Extent { samples, context }, tokenizer) = (extent, model.optional_tokenizer()?);
             let opening = tokenizer.as_ref().map(|tokenizer| tokenizer.opening()).transpose()?.unwrap_or_default();
-            let script = tokenizer
-                .and_then(|tokenizer| Script::new(&tokenizer, context))
-                .filter(|_| std::env::var("WS_NO_CHAT").is_err()); // KNOB
+            let script = tokenizer.and_then(|tokenizer| Script::new(&tokenizer, context));
             return Ok(Self::Sampled { samples, context, seed: calibration.seed, opening, script });
         };
         corpus::windows(path, &model.tokenizer()?, extent, notify).map(Self::Read)
