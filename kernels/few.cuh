@@ -107,7 +107,8 @@ __device__ __forceinline__ void accumulate_few(const typename V::Call &call, con
         scales.update(reinterpret_cast<const uint2 *>(chunk + scales_at), first != job.first_step, sums);
 
         // In the experts' kernel, which has two of these loops, one more shuffle makes ptxas take both for divergent.
-        const u32 bytes = min(C::kSteps, job.end_step - first) * C::kStepBytes, end = V::kRouted ? bytes : uniform(bytes);
+        const u32 bytes = min(C::kSteps, job.end_step - first) * C::kStepBytes;
+        const u32 end = V::kRouted ? bytes : uniform(bytes);
 #pragma unroll 1
         for (u32 at = place.slice * C::kStepBytes; at < end; at += stride) {
             take_step<Codebook>(ring, chunk + tokens_at + at, place.lane, sums);

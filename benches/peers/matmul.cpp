@@ -63,22 +63,25 @@ extern "C" Peer *peer_open(int buffer, int bits, int n, int k, int experts, size
     peer->backend.reset(ggml_backend_cpu_init());
     ggml_backend_cpu_set_n_threads(peer->backend.get(), threads);
     peer->weight_context = context_for(copies);
+    ggml_context *context = peer->weight_context.get();
     for (size_t copy = 0; copy < copies; ++copy) {
         const bool is_down = copy % layers == 2;
-        peer->weights.push_back(ggml_new_tensor_3d(peer->weight_context.get(), type, is_down ? n : k, is_down ? k : n, stacked));
+        peer->weights.push_back(ggml_new_tensor_3d(context, type, is_down ? n : k, is_down ? k : n, stacked));
     }
-    peer->weight_buffer.reset(ggml_backend_alloc_ctx_tensors_from_buft(peer->weight_context.get(), buffer_types()[buffer]));
+    peer->weight_buffer.reset(ggml_backend_alloc_ctx_tensors_from_buft(context, buffer_types()[buffer]));
     auto probe = context_for(3);
-    ggml_tensor *x = ggml_new_tensor_1d(probe.get(), GGML_TYPE_F32, k), *id = ggml_new_tensor_1d(probe.get(), GGML_TYPE_I32, 1);
-    ggml_tensor *product =
-        experts ? ggml_mul_mat_id(probe.get(), peer->weights[0], x, id) : ggml_mul_mat(probe.get(), peer->weights[0], x);
+    ggml_tensor *x = ggml_new_tensor_1d(probe.get(), GGML_TYPE_F32, k);
+    ggml_tensor *id = ggml_new_tensor_1d(probe.get(), GGML_TYPE_I32, 1);
+    ggml_tensor *product = experts ? ggml_mul_mat_id(probe.get(), peer->weights[0], x, id)
+                                   : ggml_mul_mat(probe.get(), peer->weights[0], x);
     if (!ggml_backend_dev_supports_op(cpu_device(), product)) return nullptr;
 
     // Speed does not depend on the values, so a few quantized rows are repeated.
     const size_t rows = 16, row_bytes = ggml_row_size(type, k);
     std::vector<char> matrix(row_bytes * n * stacked);
     ggml_quantize_chunk(type, gaussian(rows * k).data(), matrix.data(), 0, rows, k, nullptr);
-    for (size_t row = rows; row < n * stacked; ++row) std::memcpy(&matrix[row * row_bytes], &matrix[row % rows * row_bytes], row_bytes);
+    for (size_t row = rows; row < n * stacked; ++row)
+        std::memcpy(&matrix[row * row_bytes], &matrix[row % rows * row_bytes], row_bytes);
     for (ggml_tensor *weight : peer->weights) ggml_backend_tensor_set(weight, matrix.data(), 0, matrix.size());
     return peer.release();
 }
@@ -90,7 +93,8 @@ extern "C" int peer_plan(Peer *peer, int tokens, int most_calls) {
     ggml_context *context = peer->call_context.get();
     ggml_tensor *x = ggml_new_tensor_2d(context, GGML_TYPE_F32, peer->weights[0]->ne[0], tokens);
     peer->graph = ggml_new_graph(context);
-    for (int call = 0; call < calls; ++call) ggml_build_forward_expand(peer->graph, ggml_mul_mat(context, peer->weights[call], x));
+    for (int call = 0; call < calls; ++call)
+        ggml_build_forward_expand(peer->graph, ggml_mul_mat(context, peer->weights[call], x));
     peer->call_buffer.reset(ggml_backend_alloc_ctx_tensors(context, peer->backend.get()));
     ggml_backend_tensor_set(x, gaussian(ggml_nelements(x)).data(), 0, ggml_nbytes(x));
     return calls;
@@ -101,22 +105,25 @@ extern "C" int peer_plan_experts(Peer *peer, int chosen, int calls) {
     peer->call_context = context_for(calls * (8 + 2 * chosen));
     ggml_context *context = peer->call_context.get();
     const int64_t k = peer->weights[0]->ne[0];
-    ggml_tensor *x = ggml_new_tensor_1d(context, GGML_TYPE_F32, k), *shares = ggml_new_tensor_2d(context, GGML_TYPE_F32, 1, chosen);
+    ggml_tensor *x = ggml_new_tensor_1d(context, GGML_TYPE_F32, k);
+    ggml_tensor *shares = ggml_new_tensor_2d(context, GGML_TYPE_F32, 1, chosen);
     peer->graph = ggml_new_graph(context);
     std::vector<ggml_tensor *> routes;
     for (int call = 0; call < calls; ++call) {
         ggml_tensor **layers = &peer->weights[3 * call % peer->weights.size()];
         ggml_tensor *ids = routes.emplace_back(ggml_new_tensor_1d(context, GGML_TYPE_I32, chosen));
-        ggml_tensor *hidden =
-            ggml_swiglu_split(context, ggml_mul_mat_id(context, layers[0], x, ids), ggml_mul_mat_id(context, layers[1], x, ids));
+        ggml_tensor *gate = ggml_mul_mat_id(context, layers[0], x, ids);
+        ggml_tensor *hidden = ggml_swiglu_split(context, gate, ggml_mul_mat_id(context, layers[1], x, ids));
         ggml_tensor *terms = ggml_mul(context, ggml_mul_mat_id(context, layers[2], hidden, ids), shares);
         ggml_tensor *sum = ggml_view_1d(context, terms, k, 0);
-        for (int term = 1; term < chosen; ++term) sum = ggml_add(context, sum, ggml_view_1d(context, terms, k, term * terms->nb[1]));
+        for (int term = 1; term < chosen; ++term)
+            sum = ggml_add(context, sum, ggml_view_1d(context, terms, k, term * terms->nb[1]));
         ggml_build_forward_expand(peer->graph, sum);
     }
 
     peer->call_buffer.reset(ggml_backend_alloc_ctx_tensors(context, peer->backend.get()));
-    for (ggml_tensor *input : {x, shares}) ggml_backend_tensor_set(input, gaussian(ggml_nelements(input)).data(), 0, ggml_nbytes(input));
+    for (ggml_tensor *input : {x, shares})
+        ggml_backend_tensor_set(input, gaussian(ggml_nelements(input)).data(), 0, ggml_nbytes(input));
     std::mt19937 engine;
     std::vector<int32_t> experts(peer->weights[0]->ne[2]);
     std::iota(experts.begin(), experts.end(), 0);

@@ -36,7 +36,8 @@ __device__ __forceinline__ float activation(const WsFinish &call, float gate) {
     gate = gate > call.limit ? call.limit : gate;
     if (call.activation == WS_SILU) return times_sigmoid(gate, call.slope * gate);
     if (call.activation == WS_GELU) return 0.5f * gate * (1.0f + erff(0.70710678f * gate));
-    if (call.activation == WS_GELU_TANH) return times_sigmoid(gate, 1.5957691f * (gate + 0.044715f * gate * gate * gate));
+    if (call.activation == WS_GELU_TANH)
+        return times_sigmoid(gate, 1.5957691f * (gate + 0.044715f * gate * gate * gate));
     return gate < 0.0f ? 0.0f : gate * gate;
 }
 

@@ -44,7 +44,8 @@ __device__ __forceinline__ u32 output_row(const GroupOutput &output, u32 token) 
 
 // One warp finds the group while another fetches the layer.
 __device__ __forceinline__ void assign(const WsRoutedCall &call, u32 group, u32 expert, u32 layer, Assignment &own) {
-    constexpr u32 kWords = sizeof(WsExpertLayer) / sizeof(u64), kPointers = 1 + offsetof(WsLayer, head_tiles) / sizeof(u64);
+    constexpr u32 kWords = sizeof(WsExpertLayer) / sizeof(u64);
+    constexpr u32 kPointers = 1 + offsetof(WsLayer, head_tiles) / sizeof(u64);
     const u32 lane = threadIdx.x % kWarp, warp = uniform(threadIdx.x / kWarp);
     if (warp == 0 && !call.routes.groups) find_group(call.routes, group, expert, lane, own.group);
     if (warp == 0 && call.routes.groups) {
@@ -61,7 +62,8 @@ __device__ __forceinline__ void assign(const WsRoutedCall &call, u32 group, u32 
 
 // As `gather_rows`, for as many tokens as the group has. The warps take them in turn, and lane t keeps t's scale.
 template <typename V>
-__device__ __forceinline__ void gather_group(const WsRoutedCall &call, const Job &job, const WsGroup &group, char *shared) {
+__device__ __forceinline__ void gather_group(const WsRoutedCall &call, const Job &job, const WsGroup &group,
+                                             char *shared) {
     using C = Chunks<V>;
     constexpr u32 kStepPairs = WS_STEP_COLUMNS / 2, kPairs = C::kSteps * kStepPairs / kWarp, kRows = V::kTokens / 8;
     constexpr u32 kThreads = V::kGatherWarps * kWarp;
@@ -162,14 +164,16 @@ template <typename Codebook>
 __device__ __forceinline__ void routed_matmul(const WsRoutedCall &call) {
     using Small = Variant<8, true>;
     using Large = Variant<kGroupPairs, true>;
-    static_assert(Small::kNoteAt == Large::kNoteAt && Large::kNoteAt + sizeof(Assignment) <= Large::kLargestAt, "it fits");
+    static_assert(Small::kNoteAt == Large::kNoteAt && Large::kNoteAt + sizeof(Assignment) <= Large::kLargestAt,
+                  "it fits");
     extern __shared__ __align__(128) char shared[];
     const Block block(call);
     const u32 group = block.group;
     wait_for_earlier_kernel();
 
     const WsRoutes &routes = call.routes;
-    const u32 expert = uniform(routes.groups ? global<const WsGroup>(routes.groups)[group].expert : expert_of(routes, group));
+    const u32 expert =
+        uniform(routes.groups ? global<const WsGroup>(routes.groups)[group].expert : expert_of(routes, group));
     if (expert == kNoExpert) return;
     Assignment &own = *reinterpret_cast<Assignment *>(shared + Large::kNoteAt);
     assign(call, group, expert, block.layer, own);

@@ -43,8 +43,8 @@ class Covariance:
     def add(self, activations: ArrayLike, weights: ArrayLike | None = None) -> None:
         """Adds activations of shape [..., K], from any device. After an error nothing has been added.
 
-        `weights`, of shape [...], says how much each token counts in the mean: one by default. The squared norm of
-        the gradient at the layer's output is a good choice.
+        `weights`, of shape [...], says how much each token counts in the mean: one by default. The norm of the
+        gradient at the layer's output is a good choice.
         """
         values = contiguous(activations, np.float32, "the activations")
         ensure_last_axis("the array of activations", values.shape, self.channels)

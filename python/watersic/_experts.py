@@ -78,7 +78,7 @@ class CpuExperts:
         shares = contiguous(weights, np.float32, "the weights")
         ensure_routes(x.shape, chosen.shape, shares.shape)
 
-        rows, chosen = np.require(x, requirements="CA"), np.require(chosen, np.int64, "CA")
+        rows, chosen = np.require(x, requirements=("C", "A")), np.require(chosen, np.int64, ("C", "A"))
         y, k = np.empty(x.shape, x.dtype), self._features
         routes = chosen.shape[-1], chosen.ctypes.data, 8, "float32", shares.ctypes.data
         self._kernel.forward((x.dtype.name, x.size // k, rows.ctypes.data, k, 0, y.ctypes.data, k), routes)

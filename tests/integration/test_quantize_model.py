@@ -108,7 +108,10 @@ def test_towers_are_packed_when_asked(tmp_path):
     side = 2 * config.spatial_merge_size * config.vision_config.patch_size
     picture = {"pixel_values": torch.randn(1, 3, side, side), "image_sizes": torch.tensor([[side, side]])}
     pairs = [{"input_ids": torch.nn.functional.pad(tokens, (4, 0), value=11)} | picture for tokens in batches()]
-    names = [layer["name"] for layer in quantize(tmp_path / "dense", tmp_path / "out", bits=7, calibration=pairs, towers=True)["layers"]]
+    names = [
+        layer["name"]
+        for layer in quantize(tmp_path / "dense", tmp_path / "out", bits=7, calibration=pairs, towers=True)["layers"]
+    ]
     assert "vision_tower.transformer.layers.0.attention.q_proj" in names
     packed, dense = (AutoModelForImageTextToText.from_pretrained(tmp_path / name) for name in ("out", "dense"))
     assert 0 < distance(packed(**pairs[0]).logits.detach(), dense(**pairs[0]).logits.detach()) < 0.25
@@ -116,12 +119,19 @@ def test_towers_are_packed_when_asked(tmp_path):
 
 def test_a_chat_model_writes_conversations_in_half_of_its_text(llama):
     tokenizer = transformers.AutoTokenizer.from_pretrained(llama, eos_token="2")
-    tokenizer.chat_template = "{% for one in messages %}{{ 3 if one.role == 'user' else 4 }} {{ one.content }} 2 {% endfor %}"
+    tokenizer.chat_template = (
+        "{% for one in messages %}{{ 3 if one.role == 'user' else 4 }} {{ one.content }} 2 {% endfor %}"
+    )
     host = torch.device("cpu")
     sampling = Sampling(Model(Files(llama), host, trust_remote_code=False), tokenizer, (4, 24), seed=0)
     with torch.no_grad():
         list(sampling.write(Ranks(host), llama / "text.json"))
-    assert [window[0] == 3 and (2, 4) in itertools.pairwise(window[:9]) for window in sampling.windows] == [False, True, True, False]
+    assert [window[0] == 3 and (2, 4) in itertools.pairwise(window[:9]) for window in sampling.windows] == [
+        False,
+        True,
+        True,
+        False,
+    ]
     assert {len(window) for window in sampling.windows} == {24}
 
 

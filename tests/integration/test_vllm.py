@@ -127,7 +127,9 @@ def test_experts_on_two_ranks(family, options, tmp_path):
     options = [*options, "--dtype=float32", "--enforce-eager", "--skip-tokenizer-init"]
     with serve(folder, tmp_path, *options, ranks=2) as complete:
         choice = complete(prompt=tokens, max_tokens=1, prompt_logprobs=0)
-    found = [entry[str(token)]["logprob"] for token, entry in zip(tokens[1:], choice["prompt_logprobs"][1:], strict=True)]
+    found = [
+        entry[str(token)]["logprob"] for token, entry in zip(tokens[1:], choice["prompt_logprobs"][1:], strict=True)
+    ]
     expected = scores_in_transformers(folder, tokens, torch.float32)
     distance = float((torch.tensor(found) - expected).abs().max())
     print(f"{family}: largest distance from transformers: {distance:.1e}")

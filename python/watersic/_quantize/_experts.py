@@ -106,4 +106,6 @@ class ExpertLayer(Layer):
         outputs = [output.requires_grad_() for output in experts.inner_outputs(self.number, x)]
         at_hidden = at_output @ experts.matrix(experts.stack("down"), self.number, "down")
         with torch.enable_grad():
-            return torch.autograd.grad(experts.activated(outputs), outputs[experts.kinds.index(self.kind)], at_hidden)[0]
+            return torch.autograd.grad(experts.activated(outputs), outputs[experts.kinds.index(self.kind)], at_hidden)[
+                0
+            ]

@@ -58,7 +58,13 @@ class ExpertsMethod(FusedMoEMethodBase):
         self._layer = [layer]
 
     def load(
-        self, param: torch.Tensor, loaded_weight: torch.Tensor, weight_name: str, shard_id: str, expert_id: int, **_: Any
+        self,
+        param: torch.Tensor,
+        loaded_weight: torch.Tensor,
+        weight_name: str,
+        shard_id: str,
+        expert_id: int,
+        **_: Any,
     ) -> bool:
         """Takes a layer of the checkpoint, and says whether this rank has a share of it."""
         number = self.local_id(expert_id)
@@ -74,7 +80,9 @@ class ExpertsMethod(FusedMoEMethodBase):
         source, whole = self.loading.parse(loaded_weight), range(self.features)
         expected = [self.features, self.intermediate] if shard_id == "w2" else [self.intermediate, self.features]
         if not isinstance(source, PackedLayer) or list(shape_of([source])) != expected:
-            raise ValueError(f"{shard_id} of expert {expert_id} of `{self.name}` is no packed layer of shape {expected}")
+            raise ValueError(
+                f"{shard_id} of expert {expert_id} of `{self.name}` is no packed layer of shape {expected}"
+            )
         rows, columns = (whole, self.channels) if shard_id == "w2" else (self.channels, whole)
         self.pieces[number, shard_id] = sliced(source, rows, columns)
         # An image with biases must wait for them. Any other is made at once, which frees the host's memory.
