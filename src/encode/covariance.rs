@@ -110,8 +110,8 @@ impl Covariance {
         self.add_weighted(activations, &vec![1.0; activations.len() / self.channels])
     }
 
-    /// As [`Covariance::add`], with a weight for each token, where that gives each a weight of one. The squared norm
-    /// of the gradient at the layer's output is a good one. Only the ratios among all tokens' weights matter.
+    /// As [`Covariance::add`], with a weight for each token, where that gives each a weight of one. The norm of the
+    /// gradient at the layer's output is a good one. Only the ratios among all tokens' weights matter.
     pub fn add_weighted<T: Element>(&mut self, activations: &[T], weights: &[f32]) -> Result<()> {
         let (k, seen) = (self.channels, self.counted()?);
         ensure!(
