@@ -22,6 +22,21 @@
 // A flag: the call does not start before the kernel ahead of it has ended. Set it if that kernel writes the weights.
 #define WATERSIC_CUDA_NO_OVERLAP 1
 
+// `g * sigmoid(g)`.
+#define WATERSIC_SILU 1
+
+// The exact GELU.
+#define WATERSIC_GELU 2
+
+// GELU's approximation by tanh.
+#define WATERSIC_GELU_TANH 3
+
+// The square of `max(g, 0)`.
+#define WATERSIC_SQUARED_RELU 4
+
+// `g * sigmoid(slope * g)`, times `up + offset`, after `g` is cut off above `limit` and `up` on both sides.
+#define WATERSIC_CLAMPED_SILU 5
+
 // How a call ended. Later versions may add failures, so compare with `WATERSIC_STATUS_OK`.
 enum WatersicStatus
 #if defined(__cplusplus) || __STDC_VERSION__ >= 202311L
@@ -53,8 +68,14 @@ typedef int32_t WatersicStatus;
 #endif // __STDC_VERSION__ >= 202311L
 #endif // __cplusplus
 
+// A set of experts, repacked for the fastest kernel that this CPU can run.
+typedef struct WatersicCpuExperts WatersicCpuExperts;
+
 // A layer repacked for the fastest kernel that this CPU can run.
 typedef struct WatersicCpuLayer WatersicCpuLayer;
+
+// A set of experts of one codebook, in the memory of one GPU.
+typedef struct WatersicCudaExperts WatersicCudaExperts;
 
 // A layer, or a group of layers that share an input, in the memory of one GPU, sm_80 or later.
 typedef struct WatersicCudaLayer WatersicCudaLayer;
@@ -91,6 +112,28 @@ typedef struct WatersicCall {
     // The type of `y`.
     WatersicType y_type;
 } WatersicCall;
+
+// `down(activation(gate(x)) * up(x))`. The experts of a set have the same shapes, and as many outputs as inputs.
+typedef struct WatersicExpert {
+    // NULL for `down(activation(up(x)))`.
+    const struct WatersicLayer *gate;
+    const struct WatersicLayer *up;
+    const struct WatersicLayer *down;
+    // In host memory, the bias of `gate` followed by that of `up`, or NULL.
+    const float *inner_bias;
+    // In host memory, the bias of `down`, or NULL.
+    const float *down_bias;
+} WatersicExpert;
+
+// What an expert applies to its gate, or to `up` if it has none.
+typedef struct WatersicActivation {
+    // `WATERSIC_SILU` or one of the four after it.
+    uint32_t function;
+    // These three are for `WATERSIC_CLAMPED_SILU` alone.
+    float slope;
+    float limit;
+    float offset;
+} WatersicActivation;
 
 // IEEE single precision.
 #define WATERSIC_F32 1
@@ -181,6 +224,54 @@ WatersicStatus watersic_cuda_dequantize(const struct WatersicCudaLayer *layer,
                                         void *weights,
                                         WatersicType weight_type,
                                         void *stream);
+
+// Repacks `count` experts for the CPU. Their layers and biases are not needed afterwards.
+WatersicStatus watersic_cpu_experts_new(const struct WatersicExpert *experts,
+                                        size_t count,
+                                        struct WatersicActivation activation,
+                                        struct WatersicCpuExperts **result);
+
+// Frees a set of experts.
+void watersic_cpu_experts_free(struct WatersicCpuExperts *experts);
+
+// Each row of `y` becomes the weighted sum, in a fixed order, of the experts that its token has chosen. `ids` and
+// `weights` are [M, chosen], and an id that is no expert's, such as -1, adds nothing. The call has no bias.
+WatersicStatus watersic_cpu_experts_forward(const struct WatersicCpuExperts *experts,
+                                            const struct WatersicCall *call,
+                                            size_t chosen,
+                                            const int32_t *ids,
+                                            const float *weights);
+
+// The GPU memory that these experts take, whoever allocates it. This needs no GPU.
+WatersicStatus watersic_cuda_experts_bytes(const struct WatersicExpert *experts, size_t count, size_t *result);
+
+// As `watersic_cuda_group_new`, for a set of experts.
+WatersicStatus watersic_cuda_experts_new(const struct WatersicExpert *experts,
+                                         size_t count,
+                                         struct WatersicActivation activation,
+                                         void *memory,
+                                         size_t bytes,
+                                         struct WatersicCudaExperts **result);
+
+// As `watersic_cuda_layer_free`.
+void watersic_cuda_experts_free(struct WatersicCudaExperts *experts);
+
+// As `watersic_cuda_workspace_bytes`, for calls in which each token chooses up to `chosen` experts.
+WatersicStatus watersic_cuda_experts_workspace_bytes(const struct WatersicCudaExperts *experts,
+                                                     size_t tokens,
+                                                     size_t chosen,
+                                                     size_t *result);
+
+// As `watersic_cpu_experts_forward`, enqueued as `watersic_cuda_matmul` is. `ids` and `weights` are device memory, and
+// only the GPU reads them, so a graph can be replayed with other routes.
+WatersicStatus watersic_cuda_experts_forward(const struct WatersicCudaExperts *experts,
+                                             const struct WatersicCall *call,
+                                             size_t chosen,
+                                             const int32_t *ids,
+                                             const float *weights,
+                                             void *workspace,
+                                             size_t workspace_bytes,
+                                             void *stream);
 
 // Opens a file of layers, or one shard of a quantized model. The file must not be changed in place while it, or
 // a `WatersicLayer` taken from it, is alive.

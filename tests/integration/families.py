@@ -42,7 +42,11 @@ MOST_PARAMETERS = 3_000_000
 MIXTURES = {
     "qwen3_moe": {"head_dim": 32, "moe_intermediate_size": 96},
     "mixtral": {"head_dim": 32},
-    "deepseek_v3": {"moe_intermediate_size": 96, "qk_rope_head_dim": 32, "qk_nope_head_dim": 32, "v_head_dim": 32},
+    "deepseek_v3": {
+        **{"moe_intermediate_size": 96, "qk_nope_head_dim": 32, "v_head_dim": 32},
+        # vLLM needs these as the published model has them.
+        **{"kv_lora_rank": 512, "qk_rope_head_dim": 64, "topk_method": "noaux_tc", "scoring_func": "sigmoid"},
+    },
     "gpt_oss": {"head_dim": 32},
     "nemotron_h": {"layers_block_type": ["attention", "moe"], "moe_shared_expert_intermediate_size": 32},
 }
