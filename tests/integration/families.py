@@ -46,6 +46,11 @@ MIXTURES = {
         **{"moe_intermediate_size": 96, "qk_nope_head_dim": 32, "v_head_dim": 32},
         # vLLM needs these as the published model has them.
         **{"kv_lora_rank": 512, "qk_rope_head_dim": 64, "topk_method": "noaux_tc", "scoring_func": "sigmoid"},
+        "max_position_embeddings": 4096,
+        "rope_parameters": {
+            **{"rope_type": "yarn", "rope_theta": 1e4, "factor": 4.0, "original_max_position_embeddings": 1024},
+            **{"beta_fast": 32.0, "beta_slow": 1.0, "mscale": 1.0, "mscale_all_dim": 1.0},
+        },
     },
     "gpt_oss": {"head_dim": 32},
     "nemotron_h": {"layers_block_type": ["attention", "moe"], "moe_shared_expert_intermediate_size": 32},

@@ -10,7 +10,7 @@ from vllm.model_executor.layers import linear, vocab_parallel_embedding
 from vllm.model_executor.models.utils import WeightsMapper
 from vllm.model_executor.offloader.prefetch import _CpuParamOffloader
 
-from watersic._vllm import WaterSICConfig, _method
+from watersic._vllm import WaterSICConfig, _loading
 from watersic.torch import _ops
 
 RANKS, K = 4, 96
@@ -143,7 +143,7 @@ def test_an_offloader_moves_all_of_the_weights(on_rank):
 def test_weights_that_the_gpu_reads_from_the_host_stay_there(on_rank, monkeypatch):
     views = []
     monkeypatch.setattr(torch.Tensor, "pin_memory", lambda host: host.clone())
-    monkeypatch.setattr(_method, "get_accelerator_view_from_cpu_tensor", lambda host: views.append(host) or host)
+    monkeypatch.setattr(_loading, "get_accelerator_view_from_cpu_tensor", lambda host: views.append(host) or host)
     layer, whole, x = on_rank(0, linear.ReplicatedLinear, K, 80), random_layer(0, 80, K), torch.randn(3, K)
     layer.weight._vllm_is_uva_offloaded = True
     assert relative_error(run(layer, {None: stored(whole)}, x), x @ dense(whole).T) < 1e-3
