@@ -31,12 +31,13 @@ export LIBCLANG_PATH := $(PACKAGES)/cuda/clang/native
 test-rust kernel-report: export WATERSIC_CUDA_ARCHS = 80 90 120
 LLAMA_CRATE := llama-cpp-sys-2-0.1.161
 
-.PHONY: help demo test lint test-rust test-sim kernel-report gpu bench bench-peers cli gguf sim
+.PHONY: help demo test lint test-rust test-sim test-arm kernel-report gpu bench bench-peers cli gguf sim
 
 help:
 	@echo "make demo               quantize SmolLM2-135M, evaluate it and let it answer"
 	@echo "make test               every check that CI runs"
 	@echo "make test-integrations  the slow checks against PyTorch, transformers, PEFT and vLLM"
+	@echo "make test-arm           the format and the CPU kernels on emulated Arm"
 	@echo "make kernel-report      the GPU kernels against their budgets, without a GPU"
 	@echo "make gpu                test and benchmark the kernels on a real GPU"
 	@echo "make bench              the CPU kernels beside a plain read"
@@ -91,6 +92,14 @@ test-rust: $(VENV)/.ready sim
 	LD_LIBRARY_PATH=$(SIM) cargo test $(CARGO_TEST_FLAGS) $(CHECKED)
 	cargo test $(CARGO_TEST_FLAGS) $(CHECKED) --test gpu
 	LD_LIBRARY_PATH=$(SIM) cargo test $(CARGO_TEST_FLAGS) $(CHECKED) --bench gpu
+
+# Needs Rust's standard library for this target, and Debian's gcc-aarch64-linux-gnu, libc6-dev-arm64-cross and qemu-user.
+ARM := --release --target aarch64-unknown-linux-gnu --no-default-features $(CHECKED)
+test-arm: export CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_LINKER ?= aarch64-linux-gnu-gcc
+test-arm: export CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_RUNNER ?= qemu-aarch64 -L /usr/aarch64-linux-gnu
+test-arm: $(VENV)/.ready
+	cargo test $(ARM) --test core
+	WATERSIC_CUDA_ARCHS= cargo clippy $(ARM) --features cuda,capi -- -D warnings
 
 kernel-report: $(VENV)/.ready sim
 	GPU_SIM_DEVICES=80,90,120 LD_LIBRARY_PATH=$(SIM) cargo test $(CARGO_TEST_FLAGS) $(CHECKED) --bench kernel_report

@@ -102,7 +102,9 @@ fn quantize<S: Simd>(values: &[f32; BLOCK_COLUMNS], packing: &Packing, direct: b
         }
         bytemuck::cast(slots)
     };
-    let start = sum.wrapping_mul(-packing.offset()) >> packing.gain().ilog2();
+    // Only fine bytes can be large enough to be shifted.
+    let shift = if direct { S::code_shift(packing.max_bytes()[0]) } else { 0 };
+    let start = (sum.wrapping_mul(-packing.offset()) >> packing.gain().ilog2()).wrapping_add(sum * shift);
     let scale = largest / range * packing.gain() as f32;
     Quantized { values, start, winograd_start: start.wrapping_sub(cross), scale }
 }

@@ -3,6 +3,8 @@
 use std::fmt;
 use std::str::FromStr;
 
+#[cfg(target_arch = "aarch64")]
+use super::simd::neon::Neon;
 use super::simd::portable::Portable;
 use super::simd::{Job, Simd};
 #[cfg(target_arch = "x86_64")]
@@ -23,10 +25,12 @@ pub enum Kernel {
     Portable,
     /// A plain f64 product with dense weights. It is slow, and keeps 32 bits per weight.
     Reference,
+    /// NEON with the dot-product instructions.
+    Neon,
 }
 
 impl Kernel {
-    pub(super) const ALL: [Self; 4] = [Self::Avx512, Self::Avx2, Self::Portable, Self::Reference];
+    pub(super) const ALL: [Self; 5] = [Self::Avx512, Self::Avx2, Self::Neon, Self::Portable, Self::Reference];
 
     /// The kernels that this CPU can run, fastest first.
     pub fn available() -> Vec<Self> {
@@ -43,6 +47,7 @@ impl Kernel {
         match self {
             Self::Avx512 => "avx512",
             Self::Avx2 => "avx2",
+            Self::Neon => "neon",
             Self::Portable => "portable",
             Self::Reference => "reference",
         }
@@ -57,8 +62,9 @@ impl Kernel {
             Self::Avx512 => Avx512::detect().map(Isa::Avx512),
             #[cfg(target_arch = "x86_64")]
             Self::Avx2 => Avx2::detect().map(Isa::Avx2),
-            #[cfg(not(target_arch = "x86_64"))]
-            Self::Avx512 | Self::Avx2 => None,
+            #[cfg(target_arch = "aarch64")]
+            Self::Neon => Neon::detect().map(Isa::Neon),
+            _ => None,
         };
         detected.map(Some).ok_or_else(|| error!(Unsupported, "this CPU cannot run the {self} kernel"))
     }
@@ -87,6 +93,8 @@ pub(super) enum Isa {
     Avx512(Avx512),
     #[cfg(target_arch = "x86_64")]
     Avx2(Avx2),
+    #[cfg(target_arch = "aarch64")]
+    Neon(Neon),
     Portable(Portable),
 }
 
@@ -97,6 +105,8 @@ impl Isa {
             Self::Avx512(simd) => simd.enter(job),
             #[cfg(target_arch = "x86_64")]
             Self::Avx2(simd) => simd.enter(job),
+            #[cfg(target_arch = "aarch64")]
+            Self::Neon(simd) => simd.enter(job),
             Self::Portable(simd) => simd.enter(job),
         }
     }

@@ -32,7 +32,12 @@ impl Prefetcher {
         unsafe {
             std::arch::asm!("prefetcht0 [{0}]", "add {0}, {1}", inout(reg) self.0, const CACHE_LINE, options(nomem, nostack));
         }
-        #[cfg(not(target_arch = "x86_64"))]
+        // SAFETY: the two instructions change only this integer.
+        #[cfg(target_arch = "aarch64")]
+        unsafe {
+            std::arch::asm!("prfm pldl1keep, [{0}]", "add {0}, {0}, {1}", inout(reg) self.0, const CACHE_LINE, options(nomem, nostack, preserves_flags));
+        }
+        #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
         {
             self.0 += CACHE_LINE;
         }

@@ -340,6 +340,7 @@ fn a_damaged_image_is_refused_or_stays_in_bounds() {
 }
 
 #[test]
+#[cfg(feature = "cli")]
 fn a_repacked_layer_is_little_larger_than_its_record() {
     for codebook in CODEBOOKS {
         for (n, k, most) in [(576, 576, 1.10), (1536, 576, 1.10), (1024, 4096, 1.05)] {

@@ -104,6 +104,7 @@ fn wrong_sets_and_calls_are_named() {
 }
 
 #[test]
+#[cfg(feature = "cli")]
 fn the_command_times_a_layer_of_experts() {
     let folder = tempfile::tempdir().unwrap();
     let (report, _) =

@@ -16,7 +16,7 @@ pub struct DeviceArgs {
     /// cpu, cuda or cuda:INDEX
     #[arg(long, default_value = "cpu", value_parser = parse_device)]
     device: Device,
-    /// The CPU kernel: avx512, avx2, portable or reference [default: the fastest that runs here]
+    /// The CPU kernel: avx512, avx2, neon, portable or reference [default: the fastest that runs here]
     #[arg(long)]
     pub kernel: Option<Kernel>,
 }

@@ -4,6 +4,8 @@
 pub(super) mod avx2;
 #[cfg(target_arch = "x86_64")]
 pub(super) mod avx512;
+#[cfg(target_arch = "aarch64")]
+pub(super) mod neon;
 pub(super) mod portable;
 
 use crate::format::TILE;
@@ -35,6 +37,14 @@ pub(super) trait Simd: Copy {
     const STEP_SLOTS: usize = 2;
     /// The direct kernel splits an activation into two signed digits of this many bits.
     const DIGIT_BITS: u32;
+    /// Whether its byte products are of two signed values.
+    const HAS_SIGNED_CODES: bool = false;
+
+    /// What [`Simd::dot_bytes`] first takes from each of codes up to `max_code`.
+    #[inline(always)]
+    fn code_shift(max_code: i32) -> i32 {
+        if Self::HAS_SIGNED_CODES && max_code > i32::from(i8::MAX) { 128 } else { 0 }
+    }
 
     /// Whether the CPU has vector adders to spare beside its multipliers, so that the panel kernel gains by trading
     /// multiplications for additions.
@@ -133,7 +143,7 @@ trait NibbleShuffle: Simd {
 }
 
 /// Defines trait methods that are one expression of intrinsics each.
-#[cfg(target_arch = "x86_64")]
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
 macro_rules! intrinsics {
     ($(fn $name:ident($($argument:ident: $kind:ty),*) $body:block)*) => {$(
         #[inline(always)]
@@ -143,5 +153,5 @@ macro_rules! intrinsics {
         }
     )*};
 }
-#[cfg(target_arch = "x86_64")]
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
 use intrinsics;
