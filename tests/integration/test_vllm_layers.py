@@ -10,7 +10,7 @@ from vllm.model_executor.layers import linear, vocab_parallel_embedding
 from vllm.model_executor.models.utils import WeightsMapper
 from vllm.model_executor.offloader.prefetch import _CpuParamOffloader
 
-from watersic._vllm import WaterSICConfig, _loading
+from watersic._vllm import WaterSICConfig, _loading, _method
 from watersic.torch import _ops
 
 RANKS, K = 4, 96
