@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use criterion::{BenchmarkId, Criterion, SamplingMode, Throughput, criterion_group, criterion_main};
-use watersic::Codebook;
 use watersic::bench::{CpuRotation, ReadBuffer, WORKING_SET, typical_layer};
+use watersic::{ActivationBits, Codebook};
 
 fn kernels(criterion: &mut Criterion) {
     let mut group = criterion.benchmark_group("cpu");
@@ -16,7 +16,7 @@ fn kernels(criterion: &mut Criterion) {
     group.bench_function("read", |bencher| bencher.iter(|| buffer.pass()));
     drop(buffer);
 
-    for codebook in [Codebook::Trellis, Codebook::Int] {
+    for codebook in [Codebook::Trellis, Codebook::Int, Codebook::Window] {
         for (n, k, bits) in
             [(14336, 4096, 4.0), (14336, 4096, 3.0), (14336, 4096, 2.0), (4096, 14336, 4.0), (576, 576, 4.0)]
         {
@@ -27,7 +27,7 @@ fn kernels(criterion: &mut Criterion) {
                 group.bench_function(BenchmarkId::new(format!("{codebook}/{bits}-bit/{n}x{k}"), tokens), |bencher| {
                     let rotation =
                         rotation.get_or_insert_with(|| CpuRotation::new(&[&layer], None, WORKING_SET).unwrap());
-                    bencher.iter(|| rotation.call(*tokens).unwrap());
+                    bencher.iter(|| rotation.call(*tokens, ActivationBits::Sixteen).unwrap());
                 });
             }
         }

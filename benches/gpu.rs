@@ -17,8 +17,13 @@ use watersic::half::{bf16, f16};
 use watersic::{Codebook, Element};
 
 const TOKENS: [usize; 10] = [1, 4, 8, 16, 32, 64, 128, 256, 1024, 2048];
-const PACKINGS: [(Codebook, f64); 4] =
-    [(Codebook::Trellis, 4.0), (Codebook::Int, 4.0), (Codebook::Trellis, 3.0), (Codebook::Trellis, 2.0)];
+const PACKINGS: [(Codebook, f64); 5] = [
+    (Codebook::Trellis, 4.0),
+    (Codebook::Int, 4.0),
+    (Codebook::Window, 4.0),
+    (Codebook::Trellis, 3.0),
+    (Codebook::Trellis, 2.0),
+];
 /// NVIDIA's advice for Hopper, which is enough for the others too.
 const CUBLAS_WORKSPACE: usize = 32 << 20;
 

@@ -5,6 +5,7 @@
 
 #include "decode/int.cuh"
 #include "decode/trellis.cuh"
+#include "decode/window.cuh"
 
 namespace ws {
 

@@ -78,6 +78,7 @@ __device__ __forceinline__ void matmul(const WsCall &call) {
 
 WS_CODEBOOK(int, ws::Int)
 WS_CODEBOOK(trellis, ws::Trellis)
+WS_CODEBOOK(window, ws::Window)
 
 WS_PLAIN(sort_pairs, WsRoutes)
 WS_PLAIN(activate, WsFinish)

@@ -1,9 +1,32 @@
 //! The shape of one matmul call, shared by the backends.
 
-use crate::Result;
-use crate::error::ensure;
+use crate::error::{ensure, error};
+use crate::{Error, Result};
 
-/// How the tokens of a call lie in memory: one row of `x` and one row of `y` each.
+/// How far a call may round its activations.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ActivationBits {
+    /// Each token's relative L2 error is at most 1e-3.
+    #[default]
+    Sixteen,
+    /// The CPU kernels may round to bytes, which is faster. The error is then about 1e-2. A GPU keeps 16 bits.
+    Eight,
+}
+
+impl TryFrom<usize> for ActivationBits {
+    type Error = Error;
+
+    fn try_from(bits: usize) -> Result<Self> {
+        match bits {
+            16 => Ok(Self::Sixteen),
+            8 => Ok(Self::Eight),
+            _ => Err(error!(InvalidInput, "activations can have 16 or 8 bits, not {bits}")),
+        }
+    }
+}
+
+/// The tokens of a call, and how they lie in memory: one row of `x` and one row of `y` each.
 ///
 /// ```
 /// // Three tokens, whose activations are the first K of every 4,096 elements.
@@ -14,12 +37,13 @@ pub struct Batch {
     tokens: usize,
     x_stride: Option<usize>,
     y_stride: Option<usize>,
+    pub(crate) activations: ActivationBits,
 }
 
 impl Batch {
     /// `tokens` rows with no gaps between them.
     pub fn new(tokens: usize) -> Self {
-        Self { tokens, x_stride: None, y_stride: None }
+        Self { tokens, x_stride: None, y_stride: None, activations: ActivationBits::default() }
     }
 
     /// Sets the elements from one row of `x` to the next: K or more.
@@ -30,6 +54,11 @@ impl Batch {
     /// Sets the elements from one row of `y` to the next: N or more. The gaps are left untouched.
     pub fn y_stride(self, elements: usize) -> Self {
         Self { y_stride: Some(elements), ..self }
+    }
+
+    /// Sets how far the activations may be rounded.
+    pub fn activations(self, activations: ActivationBits) -> Self {
+        Self { activations, ..self }
     }
 
     /// The gapless batch that fills buffers of these lengths exactly.

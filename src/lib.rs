@@ -31,12 +31,13 @@
 //! | `model` | `model`: quantizing, evaluating and running whole models |
 //! | `theory` | `theory`: the paper's limits, schemes and figures |
 //! | `capi` | The C interface |
-//! | `cli`, the default | The `watersic` command, and with it `model`, `theory` and `candle` |
+//! | `command` | The `watersic` command and `model`. Its `analyze` needs `theory` too. |
+//! | `cli`, the default | `command`, `theory` and `candle` |
 
 #![deny(missing_docs)]
 
 mod batch;
-#[cfg(feature = "cli")]
+#[cfg(feature = "command")]
 #[doc(hidden)]
 pub mod bench;
 #[cfg(feature = "candle")]
@@ -57,8 +58,9 @@ mod memory;
 pub mod model;
 #[cfg(feature = "theory")]
 pub mod theory;
+mod threads;
 
-pub use batch::Batch;
+pub use batch::{ActivationBits, Batch};
 pub use element::{Element, FloatType};
 pub use error::{Error, ErrorKind, Result};
 pub use experts::{Activation, Expert};

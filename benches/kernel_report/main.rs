@@ -15,7 +15,7 @@ use watersic::Codebook;
 use self::sass::{Loops, NARROW_WIDTHS};
 
 const ARCHS: [u32; 3] = [80, 90, 120];
-const CODEBOOKS: [Codebook; 2] = [Codebook::Int, Codebook::Trellis];
+const CODEBOOKS: [Codebook; 3] = [Codebook::Int, Codebook::Trellis, Codebook::Window];
 
 /// Prints each figure beside its budget, and remembers the misses.
 #[derive(Default)]
@@ -49,7 +49,7 @@ fn main() -> ExitCode {
             println!("    {codebook:8}{row}");
         }
         // An A100's integer pipe has 2.8 instructions for each 4-bit weight that its memory delivers.
-        for (codebook, most) in CODEBOOKS.into_iter().zip([0.8, 1.5]) {
+        for (codebook, most) in CODEBOOKS.into_iter().zip([0.8, 1.5, 2.2]) {
             let what = format!("integer-pipe instructions per weight, {codebook}, 4 bits");
             budgets.at_most(&what, loops.get(codebook, 4).integer_instructions, most);
         }

@@ -47,7 +47,7 @@ impl Loops {
         let complaint = String::from_utf8_lossy(&output.stderr);
         assert_eq!(
             loops.len(),
-            2 * NARROW_WIDTHS,
+            crate::CODEBOOKS.len() * NARROW_WIDTHS,
             "not every width's code was found: is {arch} in WATERSIC_CUDA_ARCHS? {complaint}"
         );
         Self(loops)

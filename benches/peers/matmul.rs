@@ -1,14 +1,21 @@
-//! Both codebooks, ggml and a plain read, taking turns on the same threads.
+//! Our codebooks, ggml and a plain read, taking turns on the same threads.
 
 use std::time::Duration;
 
-use watersic::Codebook;
 use watersic::bench::{CpuExpertRotation, CpuRotation, ReadBuffer, TypicalExperts, WORKING_SET, median, typical_layer};
 use watersic::cpu::{self, Kernel};
+use watersic::{ActivationBits, Codebook};
 
 use crate::ggml::{Ggml, Matrices};
 
-const CODEBOOKS: [Codebook; 2] = [Codebook::Trellis, Codebook::Int];
+const CODEBOOKS: [Codebook; 3] = [Codebook::Trellis, Codebook::Int, Codebook::Window];
+/// Our sides: a place in [`CODEBOOKS`], and the activations.
+const SIDES: [(usize, ActivationBits); 4] = [
+    (0, ActivationBits::Sixteen),
+    (0, ActivationBits::Eight),
+    (1, ActivationBits::Sixteen),
+    (2, ActivationBits::Sixteen),
+];
 const ROUNDS: usize = 15;
 /// Lets one side's threads fall asleep before the other side starts.
 const PAUSE: Duration = Duration::from_millis(25);
@@ -17,14 +24,13 @@ const PAUSE: Duration = Duration::from_millis(25);
 struct Round {
     read: f64,
     theirs: Vec<f64>,
-    ours: [f64; 2],
+    ours: [f64; SIDES.len()],
 }
 
 pub fn header() {
-    println!(
-        "| N x K | Bits | M | Kernels | ggml, ms | `trellis`, ms | Speed-up | Of read | `int`, ms | Speed-up | Of read | Read, GB/s |"
-    );
-    println!("|{}", "---|".repeat(12));
+    println!("Each of our cells is the speed-up over ggml, and then the share of a plain read's bandwidth.\n");
+    println!("| N x K | Bits | M | Kernels | ggml, ms | `trellis` | With 8 bits | `int` | `window` | Read, GB/s |");
+    println!("|{}", "---|".repeat(10));
 }
 
 /// Prints a row for each number of tokens.
@@ -38,7 +44,7 @@ pub fn compare(ggml: Ggml, kernel: Kernel, (n, k): (usize, usize), bits: i32, to
         let calls = (WORKING_SET / packed_bytes * 4 / tokens.max(4)).clamp(2, 1000);
         theirs.iter_mut().for_each(|matrices| matrices.plan(tokens, calls));
         print!("| {n} x {k} | {bits} | {tokens} | {kernel}");
-        race(&theirs, calls, packed_bytes, |codebook| ours[codebook].call(tokens).unwrap());
+        race(&theirs, calls, packed_bytes, |codebook, bits| ours[codebook].call(tokens, bits).unwrap());
     }
 }
 
@@ -51,11 +57,11 @@ pub fn compare_experts(ggml: Ggml, kernel: Kernel) {
     let packed_bytes = chosen * typical[0].expert_bytes();
     let mut ours = typical.map(|typical| CpuExpertRotation::new(typical, kernel, WORKING_SET).unwrap());
     print!("| {chosen} of {experts} experts, {n} x {k} | 4 | 1 | {kernel}");
-    race(&theirs, calls, packed_bytes, |codebook| ours[codebook].call(1).unwrap().0);
+    race(&theirs, calls, packed_bytes, |codebook, bits| ours[codebook].call(1, bits).unwrap().0);
 }
 
-/// Ends a row. `call` times one call with a codebook. Ratios are medians of the ratios within a round.
-fn race(theirs: &[Matrices], calls: usize, packed_bytes: usize, mut call: impl FnMut(usize) -> f64) {
+/// Ends a row. `call` times one call for a side. Ratios are medians of the ratios within a round.
+fn race(theirs: &[Matrices], calls: usize, packed_bytes: usize, mut call: impl FnMut(usize, ActivationBits) -> f64) {
     let buffer = ReadBuffer::new(WORKING_SET).unwrap();
     let turn = |time: &mut dyn FnMut() -> f64| {
         std::thread::sleep(PAUSE);
@@ -64,7 +70,8 @@ fn race(theirs: &[Matrices], calls: usize, packed_bytes: usize, mut call: impl F
     let mut round = || {
         let read = turn(&mut || buffer.pass()) / buffer.bytes() as f64;
         let theirs: Vec<f64> = theirs.iter().map(|matrices| turn(&mut || matrices.run())).collect();
-        let ours = [0, 1].map(|codebook| turn(&mut || (0..calls).map(|_| call(codebook)).sum()) / calls as f64);
+        let ours =
+            SIDES.map(|(codebook, bits)| turn(&mut || (0..calls).map(|_| call(codebook, bits)).sum()) / calls as f64);
         Round { read, theirs, ours }
     };
     round();
@@ -74,11 +81,10 @@ fn race(theirs: &[Matrices], calls: usize, packed_bytes: usize, mut call: impl F
     let times = (0..theirs.len()).map(|index| (index, typical(&|round| round.theirs[index])));
     let (best, best_time) = times.min_by(|a, b| a.1.total_cmp(&b.1)).unwrap();
     print!(", {} | {:.2} |", theirs[best].buffer, 1e3 * best_time);
-    for index in 0..2 {
-        let (time, speedup) =
-            (typical(&|round| round.ours[index]), typical(&|round| round.theirs[best] / round.ours[index]));
+    for index in 0..SIDES.len() {
+        let speedup = typical(&|round| round.theirs[best] / round.ours[index]);
         let share = typical(&|round| round.read * packed_bytes as f64 / round.ours[index]);
-        print!(" {:.2} | {speedup:.2} | {:.0}% |", 1e3 * time, 100.0 * share);
+        print!(" {speedup:.2}, {:.0}% |", 100.0 * share);
     }
     println!(" {:.1} |", typical(&|round| 1e-9 / round.read));
 }

@@ -13,7 +13,7 @@ fn rotation(n: usize, k: usize) -> CpuRotation {
 }
 
 fn mean_call(rotation: &mut CpuRotation, tokens: usize, calls: usize) -> f64 {
-    (0..calls).map(|_| rotation.call(tokens).unwrap()).sum::<f64>() / calls as f64
+    (0..calls).map(|_| rotation.call(tokens, Default::default()).unwrap()).sum::<f64>() / calls as f64
 }
 
 /// Ten usual calls take turns with one of ten times the size.

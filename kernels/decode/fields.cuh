@@ -16,7 +16,7 @@
 
 namespace ws {
 
-// For each row, the f16 pair of columns 0 and 1, then that of columns 2 and 3. Every magnitude is below 2^-11, and
+// For each row, the f16 pair of columns 0 and 1, then that of columns 2 and 3. Every magnitude is below 2^-10, and
 // the repacking folds that unit into the alphas.
 using Weights = u32[8][2];
 

@@ -6,6 +6,8 @@ use pyo3::exceptions::{PyTypeError, PyValueError};
 use pyo3::prelude::*;
 use watersic::{Batch, FloatType};
 
+use crate::work::exception;
+
 /// A multiplication by [N, K] weights. `x` and `y` have the same type, and the bias is N f32 values or null.
 pub struct Call {
     pub float_type: FloatType,
@@ -20,6 +22,11 @@ pub struct Call {
 impl Call {
     pub fn batch(&self) -> Batch {
         Batch::new(self.tokens).x_stride(self.x_stride).y_stride(self.y_stride)
+    }
+
+    /// For a CPU, with activations of so many bits.
+    pub fn batch_of(&self, activations: usize) -> PyResult<Batch> {
+        Ok(self.batch().activations(activations.try_into().map_err(exception)?))
     }
 }
 

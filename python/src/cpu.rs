@@ -46,11 +46,12 @@ impl CpuLayer {
         self.0.resident_bytes()
     }
 
-    fn matmul(&self, py: Python<'_>, call: Call) -> PyResult<()> {
+    fn matmul(&self, py: Python<'_>, call: Call, activations: usize) -> PyResult<()> {
+        let batch = call.batch_of(activations)?;
         with_element!(call.float_type, |T| {
             // SAFETY: the package made the call's buffers for the shape of this layer.
             let (x, bias, y) = unsafe { operands::<T>(&call, (self.0.out_features(), self.0.in_features())) }?;
-            run(py, || self.0.matmul_batch(call.batch(), x, bias, y))
+            run(py, || self.0.matmul_batch(batch, x, bias, y))
         })
     }
 }
@@ -67,12 +68,12 @@ pub fn cpu_repack(py: Python<'_>, layers: Vec<Py<PackedLayer>>, allocate: &Bound
 }
 
 #[pyfunction]
-pub fn cpu_matmul(py: Python<'_>, image: Image, call: Call) -> PyResult<()> {
-    let view = view_of(&image)?;
+pub fn cpu_matmul(py: Python<'_>, image: Image, call: Call, activations: usize) -> PyResult<()> {
+    let (view, batch) = (view_of(&image)?, call.batch_of(activations)?);
     with_element!(call.float_type, |T| {
         // SAFETY: the package made the call's buffers for this shape.
         let (x, bias, y) = unsafe { operands::<T>(&call, image.2) }?;
-        run(py, || view.matmul_batch(call.batch(), x, bias, y))
+        run(py, || view.matmul_batch(batch, x, bias, y))
     })
 }
 

@@ -94,22 +94,28 @@ impl CpuExperts {
         Ok(())
     }
 
-    fn forward(&self, py: Python<'_>, call: Call, routes: Routes) -> PyResult<()> {
-        forward(py, &self.0, &call, &routes)
+    fn forward(&self, py: Python<'_>, call: Call, routes: Routes, activations: usize) -> PyResult<()> {
+        forward(py, &self.0, &call, &routes, activations)
     }
 }
 
 #[pyfunction]
-pub fn cpu_experts(py: Python<'_>, image: Image, call: Call, routes: Routes) -> PyResult<()> {
+pub fn cpu_experts(py: Python<'_>, image: Image, call: Call, routes: Routes, activations: usize) -> PyResult<()> {
     // SAFETY: the package keeps so many bytes there for the length of the call.
     let experts = cpu::CpuExperts::borrowing(unsafe { input(image.0, image.1) }?).map_err(exception)?;
     image.ensure_shape((experts.features(), experts.features()))?;
-    forward(py, &experts, &call, &routes)
+    forward(py, &experts, &call, &routes, activations)
 }
 
-fn forward(py: Python<'_>, experts: &cpu::CpuExperts<'_>, call: &Call, routes: &Routes) -> PyResult<()> {
+fn forward(
+    py: Python<'_>,
+    experts: &cpu::CpuExperts<'_>,
+    call: &Call,
+    routes: &Routes,
+    activations: usize,
+) -> PyResult<()> {
     let Routes(chosen, ids, id_size, ref weight_type, weights) = *routes;
-    let pairs = call.tokens * chosen;
+    let (pairs, batch) = (call.tokens * chosen, call.batch_of(activations)?);
     // SAFETY: the package has an id of this size for each pair there.
     let ids = unsafe {
         match id_size {
@@ -124,7 +130,7 @@ fn forward(py: Python<'_>, experts: &cpu::CpuExperts<'_>, call: &Call, routes: &
     with_element!(call.float_type, |T| {
         // SAFETY: the package made the call's buffers for the shape of these experts.
         let (x, _, y) = unsafe { operands::<T>(call, (experts.features(), experts.features())) }?;
-        run(py, || experts.forward(call.batch(), x, &ids, &weights, y))
+        run(py, || experts.forward(batch, x, &ids, &weights, y))
     })
 }
 

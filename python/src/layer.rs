@@ -81,7 +81,7 @@ impl PackedLayer {
         self.inner.in_features()
     }
 
-    /// "trellis" or "int".
+    /// "trellis", "int" or "window".
     #[getter]
     fn codebook(&self) -> &'static str {
         self.inner.codebook().name()

@@ -44,7 +44,8 @@ def _parser() -> argparse.ArgumentParser:
     add = commands.add_parser("quantize", parents=[shared], help="quantize a model").add_argument
     add("-o", "--output", required=True, help="a new or empty folder")
     add("--bits", type=float, default=4.0, help="mean stored bits per weight of the blocks, from 1 to 8 [4]")
-    add("--codebook", choices=["trellis", "int"], default="trellis", help="less error, or cheaper to decode [trellis]")
+    codebooks = ["trellis", "int", "window"]
+    add("--codebook", choices=codebooks, default="trellis", help="int is faster, and window has less error [trellis]")
     add("--head-bits", type=float, help="bits per weight of the output head [6]")
     add("--embedding-bits", type=float, help="bits per weight of the embedding [those of a tied head, or else dense]")
     add("--bits-for", type=_rates, action="extend", default=[], metavar="PATTERN=BITS", help="a rate for some layers")
@@ -58,6 +59,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--reference", metavar="MODEL", help="the model to compare with, usually the original")
     add("--text", required=True, metavar="FILE", help="plain text, JSON or Parquet, or - for standard input")
     add("--samples", type=int, default=16, help="windows to take from the start of the text [16]")
+    add("--activations", type=int, choices=[16, 8], help="8 lets the CPU round the inputs of packed layers [16]")
     return parser
 
 
@@ -111,7 +113,9 @@ def _quantize(args: argparse.Namespace) -> tuple[dict[str, Any], str]:
 
 def _evaluate(args: argparse.Namespace) -> tuple[dict[str, Any], str]:
     from ._quantize._evaluate import evaluate
+    from .torch import set_activations
 
+    set_activations(args.activations)
     extent, trust = (args.samples, args.context), args.trust_remote_code
     report = evaluate(args.model, args.reference, args.text, extent, args.device, trust_remote_code=trust)
     formats = {

@@ -54,3 +54,10 @@ def group(layers: PackedLayer | Sequence[PackedLayer]) -> tuple[PackedLayer, ...
 def shape_of(layers: Sequence[PackedLayer]) -> tuple[int, int]:
     """N and K of a group."""
     return sum(layer.out_features for layer in layers), layers[0].in_features
+
+
+def activation_bits(bits: object, subject: str = "`activations`") -> int:
+    """16 or 8, as a number or as text."""
+    if str(bits).strip() not in ("16", "8"):
+        raise ValueError(f"{subject} must be 16 or 8, not {bits!r}")
+    return int(str(bits))

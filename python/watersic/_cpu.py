@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from . import _native
-from ._arrays import contiguous, ensure_bias, ensure_last_axis, group, shape_of
+from ._arrays import activation_bits, contiguous, ensure_bias, ensure_last_axis, group, shape_of
 
 Activation = TypeVar("Activation", np.float32, np.float16)
 
@@ -28,8 +28,13 @@ class CpuLayer:
         """The memory that the layer holds."""
         return self._kernel.resident_bytes
 
-    def matmul(self, x: NDArray[Activation], bias: ArrayLike | None = None) -> NDArray[Activation]:
-        """`x @ W.T + bias`, for float32 or float16 `x` of shape [..., K]. The result has the type of `x`."""
+    def matmul(
+        self, x: NDArray[Activation], bias: ArrayLike | None = None, *, activations: int = 16
+    ) -> NDArray[Activation]:
+        """`x @ W.T + bias`, for float32 or float16 `x` of shape [..., K]. The result has the type of `x`.
+
+        `activations=8` lets the kernel round `x` to bytes: it is faster, with a relative error of about 1e-2.
+        """
         n, k = self._shape
         x = np.asarray(x)
         if x.dtype not in (np.float32, np.float16):
@@ -45,5 +50,6 @@ class CpuLayer:
             rows, stride = rows.copy(), k
         y = np.empty((*x.shape[:-1], n), x.dtype)
         bias_address = 0 if added is None else added.ctypes.data
-        self._kernel.matmul((x.dtype.name, len(rows), rows.ctypes.data, stride, bias_address, y.ctypes.data, n))
+        call = x.dtype.name, len(rows), rows.ctypes.data, stride, bias_address, y.ctypes.data, n
+        self._kernel.matmul(call, activation_bits(activations))
         return y

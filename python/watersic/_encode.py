@@ -78,7 +78,7 @@ def quantize(
     covariance: Covariance,
     *,
     bits: float = 4.0,
-    codebook: Literal["trellis", "int"] = "trellis",
+    codebook: Literal["trellis", "int", "window"] = "trellis",
     row_weights: ArrayLike | None = None,
     name: str | None = None,
 ) -> _native.PackedLayer:
@@ -86,7 +86,7 @@ def quantize(
 
     Args:
         bits: Stored bits per weight, from 1 to 8, with every scale counted.
-        codebook: "trellis" has less error, and "int" is cheaper to decode.
+        codebook: "int" is cheaper to decode than "trellis". "window" has less error, and is slower.
         row_weights: What each output's squared error costs, such as its mean squared gradient. Only ratios matter.
         name: What errors and warnings call the layer.
     """

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from . import _native
-from ._arrays import contiguous, ensure_last_axis
+from ._arrays import activation_bits, contiguous, ensure_last_axis
 
 Float = TypeVar("Float", np.float32, np.float16)
 
@@ -64,10 +64,12 @@ class CpuExperts:
         """The memory that the experts hold."""
         return self._kernel.resident_bytes
 
-    def forward(self, x: NDArray[Float], ids: ArrayLike, weights: ArrayLike) -> NDArray[Float]:
+    def forward(
+        self, x: NDArray[Float], ids: ArrayLike, weights: ArrayLike, *, activations: int = 16
+    ) -> NDArray[Float]:
         """The weighted sum of each token's experts. `x` is [..., K], and the others are [..., chosen].
 
-        An id that is no expert's, such as -1, adds nothing.
+        An id that is no expert's, such as -1, adds nothing. `activations` is as for `CpuLayer.matmul`.
         """
         x, chosen = np.asarray(x), np.asarray(ids)
         if x.dtype not in (np.float32, np.float16):
@@ -81,5 +83,6 @@ class CpuExperts:
         rows, chosen = np.require(x, requirements=("C", "A")), np.require(chosen, np.int64, ("C", "A"))
         y, k = np.empty(x.shape, x.dtype), self._features
         routes = chosen.shape[-1], chosen.ctypes.data, 8, "float32", shares.ctypes.data
-        self._kernel.forward((x.dtype.name, x.size // k, rows.ctypes.data, k, 0, y.ctypes.data, k), routes)
+        call = x.dtype.name, x.size // k, rows.ctypes.data, k, 0, y.ctypes.data, k
+        self._kernel.forward(call, routes, activation_bits(activations))
         return y

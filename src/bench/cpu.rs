@@ -5,8 +5,9 @@ use std::time::Instant;
 
 use super::{copies_to_fill, gaussian};
 use crate::cpu::pages::Pages;
-use crate::cpu::{CpuLayer, Kernel, Repacker, pool, read};
-use crate::{PackedLayer, Result, memory};
+use crate::cpu::{CpuLayer, Kernel, Repacker, read};
+use crate::threads::pool;
+use crate::{ActivationBits, Batch, PackedLayer, Result, memory};
 
 /// Copies of one layer, or of one group, at distinct addresses, multiplied in turn.
 pub struct CpuRotation {
@@ -19,7 +20,7 @@ pub struct CpuRotation {
 impl CpuRotation {
     /// Enough copies to fill `bytes`.
     pub fn new(group: &[&PackedLayer], kernel: Option<Kernel>, bytes: usize) -> Result<Self> {
-        let repacker = kernel.map_or_else(|| Repacker::new(group), |kernel| Repacker::with_kernel(group, kernel))?;
+        let repacker = Repacker::plan(group, kernel)?;
         let load = || repacker.layer();
         let first = load()?;
         let count = copies_to_fill(bytes, first.resident_bytes());
@@ -39,7 +40,7 @@ impl CpuRotation {
     }
 
     /// The seconds that one whole call takes, on the copy that was used longest ago.
-    pub fn call(&mut self, tokens: usize) -> Result<f64> {
+    pub fn call(&mut self, tokens: usize, bits: ActivationBits) -> Result<f64> {
         let layer = &self.layers[self.next];
         self.next = (self.next + 1) % self.layers.len();
         if self.x.len() != tokens.saturating_mul(layer.in_features()) {
@@ -47,7 +48,7 @@ impl CpuRotation {
             self.y = memory::zeroed(tokens.saturating_mul(layer.out_features()), "the outputs")?;
         }
         let started = Instant::now();
-        layer.matmul(&self.x, None, black_box(&mut self.y[..]))?;
+        layer.matmul_batch(Batch::new(tokens).activations(bits), &self.x, None, black_box(&mut self.y[..]))?;
         Ok(started.elapsed().as_secs_f64())
     }
 }

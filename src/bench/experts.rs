@@ -9,7 +9,7 @@ use rand_chacha::ChaCha8Rng;
 use super::{copies_to_fill, gaussian, seeded_layer};
 use crate::cpu::{CpuExperts, Kernel};
 use crate::error::ensure;
-use crate::{Activation, Batch, Codebook, Expert, PackedLayer, Result, memory};
+use crate::{Activation, ActivationBits, Batch, Codebook, Expert, PackedLayer, Result, memory};
 
 /// More experts than this repeat the layers of the first, at other addresses.
 const DISTINCT_EXPERTS: usize = 8;
@@ -80,7 +80,7 @@ impl CpuExpertRotation {
     }
 
     /// The seconds that one whole call takes, and the stored bytes that it reads.
-    pub fn call(&mut self, tokens: usize) -> Result<(f64, usize)> {
+    pub fn call(&mut self, tokens: usize, bits: ActivationBits) -> Result<(f64, usize)> {
         let (set, (ids, weights, bytes)) = (&self.sets[self.next], self.typical.routes(tokens)?);
         self.next = (self.next + 1) % self.sets.len();
         if self.x.len() != tokens.saturating_mul(set.features()) {
@@ -88,7 +88,7 @@ impl CpuExpertRotation {
         }
         let mut y = self.x.clone();
         let started = Instant::now();
-        set.forward(Batch::new(tokens), &self.x, &ids, &weights, black_box(&mut y[..]))?;
+        set.forward(Batch::new(tokens).activations(bits), &self.x, &ids, &weights, black_box(&mut y[..]))?;
         Ok((started.elapsed().as_secs_f64(), bytes))
     }
 }

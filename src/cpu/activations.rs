@@ -2,26 +2,62 @@
 
 use std::ops::Range;
 
-use super::layout::{BLOCK_COLUMNS, Layout, Packing};
+use bytemuck::Zeroable;
+
+use super::layout::{BLOCK_COLUMNS, Layout, Packing, SLOTS};
 use super::prefetch::Prefetcher;
 use super::simd::{Job, Simd};
+use crate::ActivationBits;
 
-/// The panel kernel may add a decoded weight to an activation in 16 bits.
+/// The panel kernel may add a decoded weight to an activation in 16 bits. Larger weights limit the range anyway.
 const WEIGHT_ROOM: i32 = 2048;
+/// Adding 1.5·2^23 rounds to an integer in the low mantissa bits; a saturating cast would not vectorise.
+const ROUNDER: f32 = 12_582_912.0;
+/// A value of less than so many steps is drowned by its block's loud channels.
+const DROWNED: f32 = 1.5;
+
+/// How a block's activations are held, which decides the kernel.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Form {
+    /// A byte per column of high digits, and then of low digits.
+    Digits,
+    /// 16 bits per column, with each slot in the order 0, 2, 1, 3.
+    Words,
+    /// A byte per column. A block with loud channels has a second *pass*: bytes for what the first ones left.
+    Bytes,
+}
+
+impl Form {
+    #[inline(always)]
+    pub fn of<S: Simd>(packing: &Packing, tokens: usize, bits: ActivationBits) -> Self {
+        if bits == ActivationBits::Eight && S::DIRECT_LIMIT > 0 && packing.takes_bytes() {
+            Self::Bytes
+        } else if tokens <= S::DIRECT_LIMIT {
+            Self::Digits
+        } else {
+            Self::Words
+        }
+    }
+}
 
 /// One token's activations for one block.
-#[derive(Clone, Copy, bytemuck::Pod, bytemuck::Zeroable)]
+#[derive(Clone, Copy, bytemuck::Pod, Zeroable)]
 #[repr(C)]
 pub(super) struct Quantized {
-    /// For the direct kernel, a byte per column of high digits and then of low digits. For the panel kernel,
-    /// 16 bits per column, with each slot in the order 0, 2, 1, 3.
+    /// As their [`Form`] says.
     pub values: [i32; BLOCK_COLUMNS / 2],
-    /// What an integer sum starts from, which cancels the offset of the unsigned codes.
-    pub start: i32,
-    /// The same for Winograd's product: less the products of columns 0 and 1, 2 and 3, and so on.
-    pub winograd_start: i32,
-    /// The value of one unit of the sum.
-    pub scale: f32,
+    /// What each pass's integer sum starts from, which cancels the offset of the unsigned codes. For words the second is
+    /// that of Winograd's product: less the products of columns 0 and 1, 2 and 3, and so on.
+    pub starts: [i32; 2],
+    /// The value of one unit of each pass's sum, or zero if there is no such pass.
+    pub scales: [f32; 2],
+}
+
+impl Quantized {
+    #[inline(always)]
+    pub fn passes(&self) -> usize {
+        1 + usize::from(self.scales[1] != 0.0)
+    }
 }
 
 /// Prepares some blocks of one token.
@@ -32,6 +68,7 @@ pub(super) struct Prologue<'a> {
     pub blocks: Range<usize>,
     /// How many tokens are multiplied together.
     pub tokens: usize,
+    pub bits: ActivationBits,
     /// Takes each block's result.
     pub emit: &'a mut dyn FnMut(usize, &Quantized),
 }
@@ -47,8 +84,11 @@ impl Job for Prologue<'_> {
                 let gather = segment.gather(self.gathers, block);
                 Prefetcher::ahead_of(gather.channels).keep_up(2 * size_of::<[u32; BLOCK_COLUMNS]>(), 0, 1);
                 let values = gather.apply(self.token);
-                let mut quantized = quantize::<S>(&values, packing, self.tokens <= S::DIRECT_LIMIT);
-                quantized.scale *= poison;
+                let mut quantized = match Form::of::<S>(packing, self.tokens, self.bits) {
+                    Form::Bytes => to_bytes::<S>(values, packing),
+                    form => to_16_bits::<S>(&values, packing, form == Form::Digits),
+                };
+                quantized.scales[0] *= poison;
                 (self.emit)(block, &quantized);
             }
         }
@@ -66,7 +106,7 @@ fn largest_magnitude(values: &[f32]) -> f32 {
 }
 
 #[inline(always)]
-fn quantize<S: Simd>(values: &[f32; BLOCK_COLUMNS], packing: &Packing, direct: bool) -> Quantized {
+fn to_16_bits<S: Simd>(values: &[f32; BLOCK_COLUMNS], packing: &Packing, direct: bool) -> Quantized {
     let half_digit = 1 << (S::DIGIT_BITS - 1);
     let range =
         if direct { ((half_digit - 1) << S::DIGIT_BITS) + half_digit - 1 } else { i32::from(i16::MAX) - WEIGHT_ROOM };
@@ -75,8 +115,6 @@ fn quantize<S: Simd>(values: &[f32; BLOCK_COLUMNS], packing: &Packing, direct: b
     let largest = largest_magnitude(values).max(range * f32::MIN_POSITIVE);
     let factor = range / largest;
 
-    // Adding 1.5·2^23 rounds to an integer in the low mantissa bits; a saturating cast would not vectorise.
-    const ROUNDER: f32 = 12_582_912.0;
     let (mut integers, mut sum) = ([0; BLOCK_COLUMNS], 0_i32);
     for column in 0..BLOCK_COLUMNS {
         integers[column] = (values[column] * factor + ROUNDER).to_bits() as i16;
@@ -102,9 +140,66 @@ fn quantize<S: Simd>(values: &[f32; BLOCK_COLUMNS], packing: &Packing, direct: b
         }
         bytemuck::cast(slots)
     };
-    // Only fine bytes can be large enough to be shifted.
-    let shift = if direct { S::code_shift(packing.max_bytes()[0]) } else { 0 };
-    let start = (sum.wrapping_mul(-packing.offset()) >> packing.gain().ilog2()).wrapping_add(sum * shift);
-    let scale = largest / range * packing.gain() as f32;
-    Quantized { values, start, winograd_start: start.wrapping_sub(cross), scale }
+    let (start, scale) = (start_of::<S>(sum, packing, direct), largest / range * packing.gain() as f32);
+    Quantized { values, starts: [start, start.wrapping_sub(cross)], scales: [scale, 0.0] }
+}
+
+/// What cancels the codes' offset, given the sum of a block's integers.
+#[inline(always)]
+fn start_of<S: Simd>(sum: i32, packing: &Packing, multiplies_bytes: bool) -> i32 {
+    let [fine, coarse] = packing.max_bytes().map(S::code_shift);
+    let shift = if multiplies_bytes { fine + (coarse << packing.coarse_shift()) } else { 0 };
+    (sum.wrapping_mul(-packing.offset()) >> packing.gain().ilog2()).wrapping_add(sum.wrapping_mul(shift))
+}
+
+#[inline(always)]
+fn to_bytes<S: Simd>(mut values: [f32; BLOCK_COLUMNS], packing: &Packing) -> Quantized {
+    let mut quantized = Quantized::zeroed();
+    for pass in 0..2 {
+        let mut step = largest_magnitude(&values) / f32::from(i8::MAX);
+        if S::RUN_SLOTS > 1 {
+            // Rounding may add a half to each of a sum's terms.
+            let room = i32::from(i16::MAX) / packing.max_bytes()[0] - S::RUN_SLOTS as i32;
+            step = step.max(heaviest_run::<S>(&values) / room as f32);
+        }
+        let step = step.max(f32::MIN_POSITIVE);
+
+        let (mut bytes, mut sum, mut drowned, mut live) = ([0; BLOCK_COLUMNS], 0, 0, 0);
+        for column in 0..BLOCK_COLUMNS {
+            let steps = values[column] * step.recip();
+            bytes[column] = (steps + ROUNDER).to_bits() as i8;
+            sum += i32::from(bytes[column]);
+            live += i32::from(steps != 0.0);
+            drowned += i32::from(steps != 0.0 && steps.abs() < DROWNED);
+            values[column] -= step * f32::from(bytes[column]);
+        }
+        quantized.values[pass * SLOTS..][..SLOTS].copy_from_slice(&bytemuck::cast::<_, [i32; SLOTS]>(bytes));
+        quantized.starts[pass] = start_of::<S>(sum, packing, true);
+        quantized.scales[pass] = step * packing.gain() as f32;
+        if 2 * drowned <= live {
+            break;
+        }
+    }
+    quantized
+}
+
+/// The most that the values of one sign add up to, among those whose products share a sum of 16 bits.
+#[inline(always)]
+fn heaviest_run<S: Simd>(values: &[f32; BLOCK_COLUMNS]) -> f32 {
+    let mut heaviest = [0.0_f32; 2];
+    for run in values.as_chunks::<4>().0.chunks_exact(S::RUN_SLOTS) {
+        let (mut sums, mut magnitudes) = ([0.0; 4], [0.0; 4]);
+        for slot in run {
+            for column in 0..4 {
+                sums[column] += slot[column];
+                magnitudes[column] += slot[column].abs();
+            }
+        }
+        for half in 0..2 {
+            let (sum, magnitude) =
+                (sums[2 * half] + sums[2 * half + 1], magnitudes[2 * half] + magnitudes[2 * half + 1]);
+            heaviest[half] = heaviest[half].max(0.5 * (magnitude + sum.abs()));
+        }
+    }
+    heaviest[0].max(heaviest[1])
 }

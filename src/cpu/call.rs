@@ -1,5 +1,7 @@
 //! One layer's share of a validated call, with the element types erased, so that the kernels are compiled once.
 
+use crate::ActivationBits;
+
 /// Takes a token, and fills in its activations.
 pub(super) type Read<'a> = dyn Fn(usize, &mut [f32]) + Sync + 'a;
 /// Takes a token, the first output and the values.
@@ -11,6 +13,7 @@ pub(super) struct Call<'a> {
     pub first_token: usize,
     pub first_output: usize,
     pub tokens: usize,
+    pub bits: ActivationBits,
     /// Indexed as `write` takes outputs.
     pub bias: Option<&'a [f32]>,
     pub read: &'a Read<'a>,

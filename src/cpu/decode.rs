@@ -10,7 +10,7 @@ use super::layout::{Field, Packing};
 use super::simd::Simd;
 use super::tables::Tables;
 use crate::Codebook;
-use crate::format::codebook::TAPS;
+use crate::format::codebook::DITHER_TAPS;
 
 /// A codebook and a width, as a type.
 pub(super) trait Code {
@@ -18,25 +18,26 @@ pub(super) trait Code {
     const TABLES: Tables = Tables::new(Self::PACKING);
 }
 
-pub(super) struct Of<const TRELLIS: bool, const WIDTH: usize>;
+/// `CODEBOOK` is its number in a record.
+pub(super) struct Of<const CODEBOOK: u8, const WIDTH: usize>;
 
-impl<const TRELLIS: bool, const WIDTH: usize> Code for Of<TRELLIS, WIDTH> {
-    const PACKING: Packing = Packing::new(if TRELLIS { Codebook::Trellis } else { Codebook::Int }, WIDTH);
+impl<const CODEBOOK: u8, const WIDTH: usize> Code for Of<CODEBOOK, WIDTH> {
+    const PACKING: Packing = Packing::new(Codebook::ALL[CODEBOOK as usize], WIDTH);
 }
 
 /// Evaluates `$body` with `$code` as the [`Code`] for a [`Packing`] known at run time.
 macro_rules! with_code {
     ($packing:expr, |$code:ident| $body:expr) => {
-        with_code!(@ $packing, $code, $body, 1 2 3 4 5 6 7 8)
+        match $packing.codebook {
+            $crate::Codebook::Int => with_code!(@ Int, $packing.width, $code, $body, 1 2 3 4 5 6 7 8),
+            $crate::Codebook::Trellis => with_code!(@ Trellis, $packing.width, $code, $body, 1 2 3 4 5 6 7 8),
+            $crate::Codebook::Window => with_code!(@ Window, $packing.width, $code, $body, 1 2 3 4 5 6 7 8),
+        }
     };
-    (@ $packing:expr, $code:ident, $body:expr, $($each:literal)*) => {
-        match ($packing.codebook, $packing.width) {
-            $(($crate::Codebook::Int, $each) => {
-                type $code = $crate::cpu::decode::Of<false, $each>;
-                $body
-            }
-            ($crate::Codebook::Trellis, $each) => {
-                type $code = $crate::cpu::decode::Of<true, $each>;
+    (@ $codebook:ident, $width:expr, $code:ident, $body:expr, $($each:literal)*) => {
+        match $width {
+            $($each => {
+                type $code = $crate::cpu::decode::Of<{ $crate::Codebook::$codebook.number() }, $each>;
                 $body
             })*
             _ => unreachable!("a validated layer has widths from 1 to 8"),
@@ -64,7 +65,7 @@ pub(super) struct Row<'a, S: Simd, C> {
     simd: S,
     group: &'a [S::Vector],
     row: usize,
-    /// The first register, which for the trellis holds the path's fields.
+    /// The first register, which except for `int` holds the path's fields.
     paths: Fields<S>,
     /// The derived bit of each of those, in the place of the path bit.
     derived: Fields<S>,
@@ -89,13 +90,19 @@ impl<'a, S: Simd, C: Code> Row<'a, S, C> {
     /// A slot's weights as unsigned bytes: the fine ones and, for a packing that [`Packing::is_wide`], the coarse.
     #[inline(always)]
     pub fn bytes(&self, slot: usize) -> [S::Vector; 2] {
-        if const { C::PACKING.is_wide() } {
+        let mut bytes = if const { C::PACKING.splits_levels() } {
             self.wide_trellis(slot)
         } else if const { C::PACKING.path.bits > 0 } {
-            [self.narrow_trellis(slot); 2]
+            [self.narrow_trellis(slot), self.simd.splat(0)]
         } else {
-            [self.integers(slot); 2]
+            [self.integers(slot), self.simd.splat(0)]
+        };
+        if const { C::PACKING.has_dither() } {
+            // No byte's sum carries, so a 16-bit addition will do.
+            let last = &mut bytes[const { C::PACKING.parts() - 1 }];
+            *last = self.simd.add16(*last, self.dither(slot));
         }
+        bytes
     }
 
     /// A slot's weights in 16 bits: columns 0 and 2, then columns 1 and 3.
@@ -152,6 +159,28 @@ impl<'a, S: Simd, C: Code> Row<'a, S, C> {
         [fine, simd.lookup(&C::TABLES.coarse, 4, top, top)]
     }
 
+    #[inline(always)]
+    fn dither(&self, slot: usize) -> S::Vector {
+        let [a, b, c, d] = DITHER_TAPS;
+        let low = self.merge(self.neighbour(a), self.neighbour(b), slot);
+        let high = self.merge(self.neighbour(c), self.neighbour(d), slot);
+        let nibbles = self.split(self.merge(low, high, slot), slot).vector;
+        self.simd.lookup(&C::TABLES.dither, 4, nibbles, nibbles)
+    }
+
+    /// The path bits `tap` positions on, as fields of one bit.
+    #[inline(always)]
+    fn neighbour(&self, tap: isize) -> Fields<S> {
+        let (row, rows) = (self.row as isize + tap, S::ROWS as isize);
+        let paths = self.group[row.rem_euclid(rows) as usize];
+        let vector = match row {
+            ..0 => self.simd.previous_lane(paths),
+            _ if row < rows => paths,
+            _ => self.simd.next_lane(paths),
+        };
+        Fields { vector, bits: 1 }
+    }
+
     /// Nibbles that hold the 2-bit field if there is one, then the path's field, then the derived bit.
     #[inline(always)]
     fn lowest_nibbles(&self, slot: usize) -> Fields<S> {
@@ -168,7 +197,7 @@ impl<'a, S: Simd, C: Code> Row<'a, S, C> {
     #[inline(always)]
     fn derive(simd: S, group: &[S::Vector], row: usize) -> S::Vector {
         let (mut before, mut here, mut after) = (None, None, None);
-        for tap in TAPS {
+        for tap in C::PACKING.codebook.taps() {
             let neighbour = row as isize + tap;
             let side = match neighbour {
                 ..0 => &mut before,
@@ -215,9 +244,10 @@ impl<'a, S: Simd, C: Code> Row<'a, S, C> {
         Fields { vector, bits: 2 * bits }
     }
 
+    /// Fields narrower than the path's hold only its lowest bits.
     #[inline(always)]
     fn is_in_odd_place(bits: usize, slot: usize) -> bool {
-        slot / C::PACKING.registers_of(bits) % 2 == 1
+        bits >= C::PACKING.path.bits && slot / C::PACKING.registers_of(bits) % 2 == 1
     }
 }
 

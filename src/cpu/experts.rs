@@ -9,11 +9,12 @@ use bytemuck::{Pod, Zeroable};
 
 use super::call::{Call, Read};
 use super::pages::Pages;
-use super::shared::SharedSlice;
-use super::{CpuView, Kernel, Repacker, pool, sweep};
+use super::{CpuView, Kernel, Repacker, sweep};
 use crate::error::{ensure, error};
 use crate::experts::{Mixture, chosen_by_each};
-use crate::{Activation, Batch, Element, Expert, PackedLayer, Result, memory};
+use crate::threads::pool;
+use crate::threads::shared::SharedSlice;
+use crate::{Activation, ActivationBits, Batch, Element, Expert, PackedLayer, Result, memory};
 
 /// The digit changes with the layout, as that of a layer's image does.
 const MAGIC: [u8; 8] = *b"WSCE1\0\0\0";
@@ -72,8 +73,7 @@ impl CpuExperts<'static> {
         for expert in experts {
             let groups: [Vec<&'a PackedLayer>; 2] = [expert.inner(), vec![expert.down]];
             for (layers, bias) in groups.iter().zip(expert.biases) {
-                let repacker =
-                    kernel.map_or_else(|| Repacker::new(layers), |own| Repacker::with_kernel(layers, own))?;
+                let repacker = Repacker::plan(layers, kernel)?;
                 halves.push((repacker, bytemuck::cast_slice::<f32, u8>(bias.unwrap_or_default())));
             }
         }
@@ -146,7 +146,7 @@ impl<'a> CpuExperts<'a> {
                 // SAFETY: `mix` writes each token once, and `resolve` checked that rows do not overlap.
                 Y::narrow(row, unsafe { y.part(start..start + row.len()) });
             };
-            self.mix(tokens, &ids[pairs.clone()], &weights[pairs], &read, &write)?;
+            self.mix(tokens, batch.activations, &ids[pairs.clone()], &weights[pairs], &read, &write)?;
         }
         Ok(())
     }
@@ -154,6 +154,7 @@ impl<'a> CpuExperts<'a> {
     fn mix(
         &self,
         tokens: usize,
+        bits: ActivationBits,
         ids: &[i32],
         weights: &[f32],
         read: &Read<'_>,
@@ -168,7 +169,7 @@ impl<'a> CpuExperts<'a> {
         let groups = order.chunk_by(|&a, &b| ids[a] == ids[b]).map(|pairs| (ids[pairs[0]] as usize, pairs.len()));
         let groups: Vec<_> = groups.collect();
 
-        let mut inner = self.multiply(0, &groups, &|row, values| read(order[row] / chosen, values))?;
+        let mut inner = self.multiply(0, &groups, bits, &|row, values| read(order[row] / chosen, values))?;
         let shared = SharedSlice::new(&mut inner);
         pool::for_ranges(order.len(), order.len() * self.mixture.intermediate as usize / VALUES_PER_THREAD, &|rows| {
             // SAFETY: the pool gives each row to one thread.
@@ -177,7 +178,7 @@ impl<'a> CpuExperts<'a> {
         });
         let hidden =
             |row: usize, values: &mut [f32]| values.copy_from_slice(&inner[row * inner_outputs..][..values.len()]);
-        let outputs = self.multiply(1, &groups, &hidden)?;
+        let outputs = self.multiply(1, &groups, bits, &hidden)?;
 
         pool::for_ranges(tokens, outputs.len() / VALUES_PER_THREAD, &|tokens| {
             for token in tokens {
@@ -193,7 +194,13 @@ impl<'a> CpuExperts<'a> {
     }
 
     /// The outputs of the first or the second half of each group's expert. A group is an expert and its number of rows.
-    fn multiply(&self, half: usize, groups: &[(usize, usize)], read: &Read<'_>) -> Result<Vec<f32>> {
+    fn multiply(
+        &self,
+        half: usize,
+        groups: &[(usize, usize)],
+        bits: ActivationBits,
+        read: &Read<'_>,
+    ) -> Result<Vec<f32>> {
         let (features, intermediate) = (self.features(), self.mixture.intermediate as usize);
         let (n, k) = [(self.mixture.inner_outputs(), features), (features, intermediate)][half];
         let open = |&(expert, _): &(usize, usize)| {
@@ -214,7 +221,7 @@ impl<'a> CpuExperts<'a> {
         let mut next = 0;
         sweep::multiply(layers.iter().zip(groups).flat_map(|((view, bias), &(_, tokens))| {
             next += tokens;
-            view.products(Call { first_token: next - tokens, first_output: 0, tokens, bias: *bias, read, write })
+            view.products(Call { first_token: next - tokens, first_output: 0, tokens, bits, bias: *bias, read, write })
         }));
         Ok(outputs)
     }

@@ -18,7 +18,7 @@ use crate::format::TILE;
 use crate::{Codebook, PackedLayer, Result};
 
 /// The digit changes with the layout, so that an image which another release saved is refused.
-const MAGIC: [u8; 4] = *b"WSC1";
+const MAGIC: [u8; 4] = *b"WSC2";
 /// Up to this many outputs a dense copy is no larger than a tile of codes. It also keeps the error bound where
 /// a token's few outputs happen to be near zero.
 const DENSE_OUTPUTS: usize = 8;
@@ -29,7 +29,8 @@ struct Header {
     magic: [u8; 4],
     /// Its place in [`Kernel::ALL`].
     kernel: u8,
-    is_trellis: u8,
+    /// Its number in a record.
+    codebook: u8,
     first_row: u16,
     out_features: u32,
     in_features: u32,
@@ -66,13 +67,14 @@ impl Part {
         let is_sound = header.magic == MAGIC
             && PackedLayer::ensure_shape(out_features, in_features).is_ok()
             && first_row < TILE
+            && usize::from(header.codebook) < Codebook::ALL.len()
             && header.groups.iter().all(|&groups| groups as usize <= most_groups);
         let kernel = *Kernel::ALL.get(usize::from(header.kernel)).filter(|_| is_sound).ok_or_else(|| {
             error!(Corrupt, "the bytes from {start} on are not a layer that this watersic has repacked for a CPU")
         })?;
 
         let isa = kernel.isa().map_err(|cause| cause.about("the weights were repacked on another machine"))?;
-        let layout = Layout::new(if header.is_trellis == 0 { Codebook::Int } else { Codebook::Trellis }, header.groups);
+        let layout = Layout::new(Codebook::ALL[usize::from(header.codebook)], header.groups);
         let code_bytes = match isa {
             Some(_) => layout.tile_bytes.checked_mul((first_row + out_features).div_ceil(TILE)),
             None => out_features.checked_mul(in_features * size_of::<f32>()),
@@ -176,24 +178,25 @@ impl<'a> Repacker<'a> {
 
     /// For the fastest kernel that this CPU can run.
     pub fn new(layers: &[&'a PackedLayer]) -> Result<Self> {
-        let best = Kernel::best();
-        Self::plan(layers, |layer| if layer.out_features() <= DENSE_OUTPUTS { Kernel::Reference } else { best })
+        Self::plan(layers, None)
     }
 
     /// For the given kernel.
     pub fn with_kernel(layers: &[&'a PackedLayer], kernel: Kernel) -> Result<Self> {
-        Self::plan(layers, |_| kernel)
+        Self::plan(layers, Some(kernel))
     }
 
-    fn plan(layers: &[&'a PackedLayer], kernel_of: impl Fn(&PackedLayer) -> Kernel) -> Result<Self> {
+    /// For the given kernel, or else the fastest.
+    pub(crate) fn plan(layers: &[&'a PackedLayer], kernel: Option<Kernel>) -> Result<Self> {
         ensure_one_input(layers.iter().map(|layer| layer.in_features()))?;
         let mut this = Self { layers: Vec::new() };
         for &layer in layers {
-            let (kernel, arrangement) = (kernel_of(layer), Arrangement::new(layer));
+            let best = || if layer.out_features() <= DENSE_OUTPUTS { Kernel::Reference } else { Kernel::best() };
+            let (kernel, arrangement) = (kernel.unwrap_or_else(best), Arrangement::new(layer));
             let header = Header {
                 magic: MAGIC,
                 kernel: Kernel::ALL.iter().take_while(|&&other| other != kernel).count() as u8,
-                is_trellis: u8::from(layer.codebook() == Codebook::Trellis),
+                codebook: layer.codebook().number(),
                 first_row: layer.first_row() as u16,
                 out_features: layer.out_features() as u32,
                 in_features: layer.in_features() as u32,

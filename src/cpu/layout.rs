@@ -14,6 +14,7 @@
 use std::ops::Range;
 
 use crate::Codebook;
+use crate::format::codebook::MAX_DITHER;
 use crate::format::{MAX_WIDTH, TILE};
 
 /// Columns that share an activation scale. Short enough that one huge activation costs the others little precision.
@@ -38,10 +39,10 @@ pub(super) struct Packing {
     pub codebook: Codebook,
     pub width: usize,
     pub slots: usize,
-    /// For the trellis, the narrowest field. Its lowest bit is the path bit.
+    /// Except for `int`, the narrowest field. Its lowest bit is the path bit.
     pub path: Field,
     /// The other fields, of 1, 2, 4 and 8 bits. The widest has the lowest planes of an `int` code, and the highest
-    /// of a trellis code.
+    /// of any other.
     pub rest: [Field; 4],
     is_loose: bool,
 }
@@ -52,7 +53,7 @@ impl Packing {
     pub const LOOSE: Self = Self { is_loose: true, ..Self::new(Codebook::Int, 8) };
 
     pub const fn new(codebook: Codebook, width: usize) -> Self {
-        let (trellis, narrowest) = (matches!(codebook, Codebook::Trellis), 1 << width.trailing_zeros());
+        let (trellis, narrowest) = (!matches!(codebook, Codebook::Int), 1 << width.trailing_zeros());
         let path_bits = match (trellis, narrowest) {
             (false, _) => 0,
             (true, 8) => 1,
@@ -73,7 +74,22 @@ impl Packing {
 
     /// Whether the levels are too many for a byte. A weight then decodes to a fine byte and a coarse one.
     pub const fn is_wide(&self) -> bool {
+        self.path.bits > 0 && self.codebook.max_level(self.width) > i8::MAX as i32
+    }
+
+    /// Whether even its sorted levels are, so that they are split as [`tables`](super::tables) says.
+    pub const fn splits_levels(&self) -> bool {
         self.path.bits > 0 && self.width > 5
+    }
+
+    pub const fn has_dither(&self) -> bool {
+        matches!(self.codebook, Codebook::Window)
+    }
+
+    /// Whether activations of 8 bits will do. Wider columns have so little error of their own that the activations'
+    /// would show, and they hold the channels that are always loud.
+    pub const fn takes_bytes(&self) -> bool {
+        self.width <= 4
     }
 
     /// The bytes that a weight decodes to.
@@ -83,7 +99,7 @@ impl Packing {
 
     /// A decoded weight is its fine byte plus its coarse byte shifted up by this.
     pub const fn coarse_shift(&self) -> usize {
-        self.width.saturating_sub(3)
+        self.width.saturating_sub(3 + self.has_dither() as usize)
     }
 
     /// A level is `gain · decoded - offset`.
@@ -92,12 +108,18 @@ impl Packing {
     }
 
     pub const fn offset(&self) -> i32 {
-        if self.is_wide() { 4 << self.width } else { self.codebook.max_level(self.width) + self.is_loose as i32 }
+        // Split levels count from a round number, which is four below the lowest.
+        self.codebook.max_level(self.width) + self.is_loose as i32 + 4 * self.splits_levels() as i32
     }
 
     /// A bound on the fine byte and on the coarse one.
     pub const fn max_bytes(&self) -> [i32; 2] {
-        if self.is_wide() { [(1 << self.width) - 1, 63] } else { [2 * self.offset() / self.gain(), 0] }
+        let dither = 2 * MAX_DITHER;
+        match (self.is_wide(), self.splits_levels()) {
+            (false, _) => [2 * self.offset() / self.gain(), 0],
+            (true, false) => [2 * Codebook::Trellis.max_level(self.width), dither],
+            (true, true) => [(1 << self.width) - 1, if self.has_dither() { 2 * 63 + dither } else { 63 }],
+        }
     }
 
     pub const fn registers(&self) -> usize {

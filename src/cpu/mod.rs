@@ -16,6 +16,7 @@
 #![allow(clippy::needless_range_loop)]
 
 mod activations;
+mod bytes;
 mod call;
 mod decode;
 mod direct;
@@ -27,14 +28,13 @@ mod layout;
 mod packed;
 pub(crate) mod pages;
 mod panel;
-pub(crate) mod pool;
 mod prefetch;
-#[cfg(feature = "cli")]
+#[cfg(feature = "command")]
 pub(crate) mod read;
 mod reference;
 mod repack;
-pub(crate) mod shared;
 mod simd;
+mod sums;
 mod sweep;
 mod tables;
 mod tile;
@@ -43,18 +43,18 @@ mod view;
 pub use experts::CpuExperts;
 pub use image::Repacker;
 pub use kernel::Kernel;
-pub use pool::{set_threads, threads};
 pub use view::CpuView;
 
 use self::image::Part;
 use self::pages::Pages;
+pub use crate::threads::pool::{set_threads, threads};
 use crate::{Batch, Element, PackedLayer, Result};
 
 /// A layer in the memory layout of one CPU kernel. Any number of threads can multiply by it at once.
 ///
 /// Each token's output has a relative L2 error of at most 1e-3, and typically 1e-4 or less, before it is rounded
 /// to the output type, for activations of any magnitude from 1e-25 to 1e30. The same call gives the same bits
-/// with any number of threads.
+/// with any number of threads. [`Batch::activations`] trades accuracy for speed.
 ///
 /// It owns its memory. For weights in memory of the caller's, see [`Repacker`] and [`CpuView`].
 #[derive(Debug)]
@@ -117,7 +117,7 @@ impl CpuLayer {
         self.matmul_batch(Batch::filling(x.len(), y.len(), self.out_features(), self.in_features())?, x, bias, y)
     }
 
-    /// As [`CpuLayer::matmul`], for rows that have gaps between them.
+    /// As [`CpuLayer::matmul`], for rows that have gaps between them, or for activations of 8 bits.
     pub fn matmul_batch<X: Element, Y: Element>(
         &self,
         batch: Batch,

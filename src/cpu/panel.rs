@@ -5,13 +5,14 @@
 //! wrapping integers this is exact.
 
 use std::marker::PhantomData;
+use std::ops::Range;
 
 use super::activations::Quantized;
 use super::decode::{Code, Row, unroll};
-use super::layout::{MAX_SLOTS, SLOTS};
+use super::layout::{MAX_SLOTS, SLOTS, take};
 use super::prefetch::{CACHE_LINE, Prefetcher};
 use super::simd::{Job, Simd};
-use super::tile::{Sums, vectors_of};
+use super::sums::{Sums, vectors_of};
 use crate::format::TILE;
 
 /// Three rows in four keep all four of Zen's pipes busy. The sums that they need leave registers for five tokens.
@@ -110,6 +111,19 @@ pub(super) fn multiply<S: Simd>(simd: S, panel: &Panel, codes: &[u8], tokens: &[
     }
 }
 
+/// Cuts the tokens into shares of at most `together`, and prefetches some of what follows `codes` before each.
+#[inline(always)]
+pub(super) fn shares(codes: &[u8], tokens: usize, together: usize) -> impl Iterator<Item = Range<usize>> {
+    let (shares, mut ahead) = (tokens.div_ceil(together), Prefetcher::ahead_of(codes));
+    let lines = if tokens < LATE_PREFETCH_TOKENS { 0 } else { codes.len().div_ceil(shares * CACHE_LINE) };
+    // Even shares, because a small last one could not hide the multiplier's latency.
+    let (least, longer, mut end) = (tokens / shares, tokens % shares, 0);
+    (0..shares).map(move |index| {
+        (0..lines).for_each(|_| ahead.step());
+        take(&mut end, least + usize::from(index < longer))
+    })
+}
+
 /// The first `WINOGRAD` rows use Winograd's product.
 struct Multiply<'a, const WINOGRAD: usize> {
     panel: &'a Panel,
@@ -122,17 +136,9 @@ struct Multiply<'a, const WINOGRAD: usize> {
 impl<const WINOGRAD: usize> Job for Multiply<'_, WINOGRAD> {
     #[inline(always)]
     fn run<S: Simd>(self, simd: S) {
-        let (mut first, shares) = (0, self.tokens.len().div_ceil(self.together));
-        let mut ahead = Prefetcher::ahead_of(self.codes);
-        let bytes_ahead = if self.tokens.len() < LATE_PREFETCH_TOKENS { 0 } else { self.codes.len() };
-        let lines = bytes_ahead.div_ceil(shares * CACHE_LINE);
-        // Even shares, because a small last one could not hide the multiplier's latency.
-        let (least, longer) = (self.tokens.len() / shares, self.tokens.len() % shares);
-        for index in 0..shares {
-            (0..lines).for_each(|_| ahead.step());
-            let count = least + usize::from(index < longer);
-            let (panel, tokens, sums) = (self.panel, &self.tokens[first..], &mut self.sums[first..]);
-            match count {
+        for range in shares(self.codes, self.tokens.len(), self.together) {
+            let (panel, tokens, sums) = (self.panel, &self.tokens[range.clone()], &mut self.sums[range]);
+            match tokens.len() {
                 1 => share::<S, WINOGRAD, 1>(simd, panel, tokens, sums),
                 2 => share::<S, WINOGRAD, 2>(simd, panel, tokens, sums),
                 3 => share::<S, WINOGRAD, 3>(simd, panel, tokens, sums),
@@ -140,7 +146,6 @@ impl<const WINOGRAD: usize> Job for Multiply<'_, WINOGRAD> {
                 5 => share::<S, WINOGRAD, 5>(simd, panel, tokens, sums),
                 _ => share::<S, 0, 6>(simd, panel, tokens, sums),
             }
-            first += count;
         }
     }
 }
@@ -158,9 +163,9 @@ fn share<S: Simd, const WINOGRAD: usize, const TOKENS: usize>(
     for first_row in (0..S::ROWS / rows).map(|pass| pass * rows) {
         let mut totals = [[simd.splat(0); 4]; TOKENS];
         for token in 0..TOKENS {
-            totals[token] = [simd.splat(tokens[token].start); 4];
+            totals[token] = [simd.splat(tokens[token].starts[0]); 4];
             for row in 0..WINOGRAD {
-                totals[token][row] = simd.sub32(simd.splat(tokens[token].winograd_start), cross[row]);
+                totals[token][row] = simd.sub32(simd.splat(tokens[token].starts[1]), cross[row]);
             }
         }
         if WINOGRAD == 0 {
@@ -191,7 +196,7 @@ fn share<S: Simd, const WINOGRAD: usize, const TOKENS: usize>(
         for token in 0..TOKENS {
             let sums = &mut vectors_of::<S>(&mut sums[token])[first_row..];
             for row in 0..rows {
-                sums[row] = simd.add_scaled(sums[row], totals[token][row], tokens[token].scale);
+                sums[row] = simd.add_scaled(sums[row], totals[token][row], tokens[token].scales[0]);
             }
         }
     }

@@ -1,7 +1,7 @@
 //! The plain product that the other kernels are tested against.
 
 use super::call::Call;
-use super::pool;
+use crate::threads::pool;
 
 /// Dequantized weights, multiplied in f64.
 pub(super) struct Dense<'a> {

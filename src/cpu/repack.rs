@@ -2,11 +2,11 @@
 
 use super::kernel::Isa;
 use super::layout::{BLOCK_COLUMNS, Packing, REGISTER_BYTES, SEGMENTS};
-use super::pool;
-use super::shared::SharedSlice;
 use super::simd::{Job, Simd};
 use crate::format::TILE;
 use crate::format::layer::{Column, TilePlanes};
+use crate::threads::pool;
+use crate::threads::shared::SharedSlice;
 use crate::{Codebook, PackedLayer};
 
 /// The least bytes of codes that are worth another thread.

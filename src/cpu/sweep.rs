@@ -10,11 +10,12 @@ use super::call::Call;
 use super::image::Weights;
 use super::layout::take;
 use super::packed::Repacked;
-use super::panel::Panel;
-use super::shared::SharedSlice;
-use super::tile::{MultiplyTile, Sums};
-use super::{pool, prefetch};
+use super::prefetch;
+use super::sums::Sums;
+use super::tile::{MultiplyTile, Panels};
 use crate::format::layer::outputs_of_tile;
+use crate::threads::pool;
+use crate::threads::shared::SharedSlice;
 
 /// Tokens multiplied in one sweep over the weights. It bounds the scratch memory, whatever M is.
 const SWEEP_TOKENS: usize = 128;
@@ -28,14 +29,14 @@ const BLOCKS_PER_RUN: usize = 32;
 /// What one thread needs for its share of a call.
 struct Scratch {
     token: Vec<f32>,
-    panel: Box<Panel>,
+    panels: Box<Panels>,
     sums: Vec<Sums>,
 }
 
 thread_local! {
     static ACTIVATIONS: RefCell<Vec<Quantized>> = const { RefCell::new(Vec::new()) };
     static SCRATCH: RefCell<Scratch> =
-        RefCell::new(Scratch { token: Vec::new(), panel: bytemuck::zeroed_box(), sums: bytemuck::zeroed_vec(SWEEP_TOKENS) });
+        RefCell::new(Scratch { token: Vec::new(), panels: bytemuck::zeroed_box(), sums: bytemuck::zeroed_vec(SWEEP_TOKENS) });
 }
 
 /// Does each product. No two of them may write the same output of the same token.
@@ -135,20 +136,27 @@ impl Sweep<'_> {
                     // SAFETY: the pool gives each run of a token to one thread, and no two blocks share a place.
                     unsafe { activations.part(place..place + 1)[0] = *quantized };
                 };
-                isa.run(Prologue { layout, gathers, token, blocks: first..end, tokens, emit });
+                isa.run(Prologue { layout, gathers, token, blocks: first..end, tokens, bits: self.call.bits, emit });
             }
         });
     }
 
     fn multiply(&self, activations: &[Quantized], tiles: Range<usize>) {
         let Repacked { isa, layout, factors, codes, first_row, .. } = self.weights;
-        SCRATCH.with_borrow_mut(|Scratch { panel, sums, .. }| {
+        SCRATCH.with_borrow_mut(|Scratch { panels, sums, .. }| {
             let sums = &mut sums[..self.call.tokens];
             prefetch::start(&codes[tiles.start * layout.tile_bytes..]);
             for tile in tiles {
                 let (outputs, position) = outputs_of_tile(tile, first_row, factors.len());
                 prefetch::start(&factors[outputs.clone()]);
-                isa.run(MultiplyTile { layout, codes: self.weights.tile(tile), activations, panel, sums });
+                isa.run(MultiplyTile {
+                    layout,
+                    codes: self.weights.tile(tile),
+                    activations,
+                    bits: self.call.bits,
+                    panels,
+                    sums,
+                });
                 for (token, Sums(values)) in sums.iter_mut().enumerate() {
                     let values = &mut values[position..][..outputs.len()];
                     values.iter_mut().zip(&factors[outputs.clone()]).for_each(|(value, factor)| *value *= factor);
@@ -160,7 +168,7 @@ impl Sweep<'_> {
     }
 }
 
-#[cfg(all(test, target_arch = "x86_64", feature = "cli"))]
+#[cfg(all(test, target_arch = "x86_64", feature = "command"))]
 mod tests {
     use std::io::Write;
 

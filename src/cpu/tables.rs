@@ -1,11 +1,14 @@
-//! The lookup tables that turn trellis codes into bytes. Each repeats itself over the index bits that it ignores.
+//! The lookup tables that turn the codes of `trellis` and `window` into bytes. Each repeats itself over the index bits that it ignores.
 //!
 //! Up to 5 bits, one table holds the level plus the offset. A wider level is split at the top four bits of its
 //! index. Those bits alone give the 3-bit codebook's level `c`, and the minifloat's exponent `e`. With `r` the
 //! number in the remaining `s` bits, the level is `2^s · (c - 2^e) + 2^e · (2r + 1)`: a coarse and a fine part.
+//!
+//! A dither is added to the only byte, or else to the coarse one.
 
 use super::layout::{Field, Packing};
 use crate::Codebook;
+use crate::format::codebook::{DITHERS, MAX_DITHER};
 
 pub(super) struct Tables {
     /// The index is the bits that `decode` puts in the lowest places, under the exponent in bits 4 and 5 if wide.
@@ -16,28 +19,32 @@ pub(super) struct Tables {
     pub coarse: [u8; 64],
     /// By the top four bits, already in bits 4 and 5.
     pub exponent: [u8; 64],
+    /// By its four path bits.
+    pub dither: [u8; 64],
 }
 
 impl Tables {
     pub const fn new(packing: Packing) -> Self {
-        let mut tables = Self { fine: [0; 64], single: [0; 64], coarse: [0; 64], exponent: [0; 64] };
-        let Packing { width, path, rest, .. } = packing;
+        let mut tables = Self { fine: [0; 64], single: [0; 64], coarse: [0; 64], exponent: [0; 64], dither: [0; 64] };
+        let Packing { codebook, width, path, rest, .. } = packing;
         let mut index = 0;
         while index < 64 && path.bits > 0 {
-            let below = if packing.is_wide() || width < 4 { rest[1] } else { rest[2] };
+            let below = if packing.splits_levels() || width < 4 { rest[1] } else { rest[2] };
             let sorted = contribution(below, index) + contribution(path, index >> below.bits);
             let sorted = sorted + 2 * (index >> (below.bits + path.bits) & 1);
-            if packing.is_wide() {
+            if packing.splits_levels() {
                 let (top, exponent) = (index as i32 % 16, index >> 4);
                 tables.fine[index] = ((2 * sorted + 1) << exponent) as u8;
                 tables.single[index] = ((2 * contribution(rest[0], index)) << exponent) as u8;
                 let step = (Codebook::Trellis.level(3, top | 1) - Codebook::Trellis.level(3, top & !1)) / 2;
-                tables.coarse[index] =
-                    (Codebook::Trellis.level(3, top) - step + (packing.offset() >> packing.coarse_shift())) as u8;
+                let coarse = Codebook::Trellis.level(3, top) - step + 32;
+                tables.coarse[index] = (coarse << (width - 3 - packing.coarse_shift())) as u8;
                 tables.exponent[index] = (step.ilog2() << 4) as u8;
             } else {
-                tables.fine[index] = (Codebook::Trellis.level(width, sorted as i32) + packing.offset()) as u8;
+                let level = Codebook::Trellis.level(width, sorted as i32) + Codebook::Trellis.max_level(width);
+                tables.fine[index] = (codebook.gains(width).0 * level) as u8;
             }
+            tables.dither[index] = (DITHERS[index % DITHERS.len()] + MAX_DITHER) as u8;
             index += 1;
         }
         tables

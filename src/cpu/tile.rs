@@ -2,23 +2,23 @@
 
 use std::marker::PhantomData;
 
-use super::activations::Quantized;
+use super::activations::{Form, Quantized};
+use super::bytes::{self, BytePanel};
 use super::decode::with_code;
 use super::direct::Direct;
 use super::layout::{Layout, Segment};
 use super::panel::{self, Fill, Panel};
 use super::simd::{Job, Simd};
+use super::sums::Sums;
+use crate::ActivationBits;
 use crate::format::TILE;
 use crate::format::rotation::hadamard;
 
-/// One token's sums for a tile. They are in vector order until the tile is finished.
-#[derive(Clone, Copy, bytemuck::Pod, bytemuck::Zeroable)]
-#[repr(C, align(64))]
-pub(super) struct Sums(pub [f32; TILE]);
-
-#[inline(always)]
-pub(super) fn vectors_of<S: Simd>(sums: &mut Sums) -> &mut [S::Vector] {
-    bytemuck::cast_slice_mut(std::slice::from_mut(sums))
+/// One thread's room for a decoded block.
+#[derive(Clone, Copy, bytemuck::Zeroable)]
+pub(super) struct Panels {
+    words: Panel,
+    bytes: BytePanel,
 }
 
 /// Leaves in `sums` each token's 64 outputs, short of their factors.
@@ -27,25 +27,46 @@ pub(super) struct MultiplyTile<'a> {
     pub codes: &'a [u8],
     /// By block, then by token.
     pub activations: &'a [Quantized],
-    pub panel: &'a mut Panel,
+    pub bits: ActivationBits,
+    pub panels: &'a mut Panels,
     pub sums: &'a mut [Sums],
 }
 
 impl Job for MultiplyTile<'_> {
     #[inline(always)]
     fn run<S: Simd>(self, simd: S) {
-        let Self { layout, codes, activations, panel, sums } = self;
+        let Self { layout, codes, activations, bits, panels, sums } = self;
+        let (tokens, prefetches) = (sums.len(), sums.len() < panel::LATE_PREFETCH_TOKENS);
         sums.fill(Sums([0.0; TILE]));
         for Segment { packing, blocks, bytes, .. } in &layout.segments {
-            let (codes, activations) = (&codes[bytes.clone()], &activations[blocks.start * sums.len()..]);
-            if sums.len() <= S::DIRECT_LIMIT {
-                with_code!(packing, |C| simd.enter(Direct::<C> { codes, activations, sums, code: PhantomData }));
-                continue;
-            }
-            let prefetches = sums.len() < panel::LATE_PREFETCH_TOKENS;
-            for (codes, tokens) in codes.chunks(packing.block_bytes()).zip(activations.chunks_exact(sums.len())) {
-                with_code!(packing, |C| simd.enter(Fill::<C> { codes, panel, prefetches, code: PhantomData }));
-                panel::multiply(simd, panel, codes, tokens, sums);
+            let (codes, activations) = (&codes[bytes.clone()], &activations[blocks.start * tokens..]);
+            let blocks = codes.chunks(packing.block_bytes()).zip(activations.chunks_exact(tokens));
+            match Form::of::<S>(packing, tokens, bits) {
+                Form::Digits => {
+                    with_code!(packing, |C| simd.enter(Direct::<C, 2> { codes, activations, sums, code: PhantomData }));
+                }
+                Form::Bytes if tokens <= S::BYTE_DIRECT_LIMIT => {
+                    with_code!(packing, |C| simd.enter(Direct::<C, 1> { codes, activations, sums, code: PhantomData }));
+                }
+                Form::Bytes => {
+                    for (codes, tokens) in blocks {
+                        let panel = &mut panels.bytes;
+                        with_code!(packing, |C| simd.enter(bytes::Fill::<C> {
+                            codes,
+                            panel,
+                            prefetches,
+                            code: PhantomData
+                        }));
+                        simd.enter(bytes::Multiply { panel, codes, tokens, sums });
+                    }
+                }
+                Form::Words => {
+                    for (codes, tokens) in blocks {
+                        let panel = &mut panels.words;
+                        with_code!(packing, |C| simd.enter(Fill::<C> { codes, panel, prefetches, code: PhantomData }));
+                        panel::multiply(simd, panel, codes, tokens, sums);
+                    }
+                }
             }
         }
         for Sums(values) in sums {

@@ -5,10 +5,11 @@ use std::borrow::Cow;
 use super::call::Call;
 use super::expand::Expander;
 use super::image::{self, Part, Weights};
-use super::shared::SharedSlice;
-use super::{pool, sweep};
+use super::sweep;
 use crate::error::ensure;
 use crate::format::TILE;
+use crate::threads::pool;
+use crate::threads::shared::SharedSlice;
 use crate::{Batch, Element, Result};
 
 /// The least weights to decode that are worth another thread.
@@ -59,6 +60,7 @@ impl<'a> CpuView<'a> {
             first_token: 0,
             first_output: 0,
             tokens: strides.tokens,
+            bits: batch.activations,
             bias,
             read: &|token, row| X::widen(&x[token * strides.x_stride..][..row.len()], row),
             write: &|token, first, values| {

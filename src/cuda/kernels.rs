@@ -11,7 +11,6 @@ use cudarc::driver::{DriverError, result};
 
 use super::abi::{WS_EXPERT_SHARED_BYTES, WS_SHARED_BYTES};
 use super::driver::{Context, driver_too_old, driver_version, failure};
-use super::layout::CODEBOOKS;
 use super::schedule::{VARIANTS, Variant};
 use crate::error::{ensure, error};
 use crate::{Codebook, Result};
@@ -37,7 +36,7 @@ pub(super) struct Kernels {
     pub sort_pairs: CUfunction,
     pub activate: CUfunction,
     pub combine: CUfunction,
-    #[cfg(feature = "cli")]
+    #[cfg(feature = "command")]
     pub read: CUfunction,
     codebooks: Vec<Functions>,
 }
@@ -81,9 +80,9 @@ impl Kernels {
             sort_pairs: function(module, "ws_sort_pairs")?,
             activate: function(module, "ws_activate")?,
             combine: function(module, "ws_combine")?,
-            #[cfg(feature = "cli")]
+            #[cfg(feature = "command")]
             read: function(module, "ws_read")?,
-            codebooks: CODEBOOKS
+            codebooks: Codebook::ALL
                 .into_iter()
                 .map(|codebook| Functions::find(module, codebook))
                 .collect::<Result<_>>()?,

@@ -4,11 +4,10 @@ use super::abi::*;
 use crate::error::{ensure, error};
 use crate::{Codebook, PackedLayer, Result};
 
-pub(super) const CODEBOOKS: [Codebook; 2] = [Codebook::Int, Codebook::Trellis];
 /// A cache line. Every table starts on one.
 pub(super) const ALIGNMENT: usize = 128;
 /// Changes with the image's layout, so that words kept from another release are refused.
-const REVISION: u32 = u32::from_le_bytes(*b"WSG1");
+const REVISION: u32 = u32::from_le_bytes(*b"WSG2");
 const SHAPE_WORDS: usize = 8;
 
 /// Describes an image that [`repack`](super::repack) made, of one layer or of several that share an input.
@@ -147,13 +146,12 @@ impl Shape {
 
     fn words(&self) -> [u32; SHAPE_WORDS] {
         let Self { codebook, out_features, in_features, first_row, copies, steps, pieces, tile_bytes } = *self;
-        let codebook = CODEBOOKS.iter().take_while(|&&known| known != codebook).count() as u32;
-        [codebook, out_features, in_features, first_row, copies, steps, pieces, tile_bytes]
+        [codebook.number().into(), out_features, in_features, first_row, copies, steps, pieces, tile_bytes]
     }
 
     fn from_words(words: &[u32; SHAPE_WORDS]) -> Option<Self> {
         let [codebook, out_features, in_features, first_row, copies, steps, pieces, tile_bytes] = *words;
-        let codebook = *CODEBOOKS.get(codebook as usize)?;
+        let codebook = *Codebook::ALL.get(codebook as usize)?;
         PackedLayer::ensure_shape(out_features as usize, in_features as usize).ok()?;
         // Each width may end in a step that is not full.
         let most_steps = in_features * PackedLayer::MAX_COPIES as u32 / WS_GROUP + WS_MAX_WIDTH + 1;

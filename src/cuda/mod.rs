@@ -37,7 +37,7 @@ mod memory;
 mod pack;
 mod plan;
 mod raw;
-#[cfg(feature = "cli")]
+#[cfg(feature = "command")]
 mod reader;
 mod repack;
 mod safe;
@@ -52,5 +52,5 @@ pub use plan::{COUNTER_BYTES, Plan};
 pub use raw::{DevicePointer, RawCall};
 pub use repack::repack;
 pub use safe::Workspace;
-#[cfg(feature = "cli")]
+#[cfg(feature = "command")]
 pub(crate) use {driver::failure, reader::Reader};

@@ -3,18 +3,24 @@
 use super::abi::*;
 use crate::Codebook;
 use crate::format::MAX_WIDTH;
-use crate::format::codebook::TAPS;
+use crate::format::codebook::DITHER_TAPS;
 use crate::format::layer::{Column, TilePlanes};
 
 const GROUP: usize = WS_GROUP as usize;
 
-const _: () = assert!(matches!(TAPS, [3, 1, -2]), "the kernel has the taps written out");
+const _: () = assert!(
+    matches!(
+        (Codebook::Trellis.taps(), Codebook::Window.taps(), DITHER_TAPS),
+        ([3, 1, -2], [4, 2, -4], [-3, -2, -1, 3])
+    ),
+    "the kernels have the taps written out"
+);
 
 /// The f16 that one level decodes to, as a power of two.
 pub(super) fn unit_exponent(codebook: Codebook, width: u8) -> i32 {
     match codebook {
         Codebook::Int => -11 - i32::from(width),
-        Codebook::Trellis => -13 - i32::from(width.max(2)),
+        _ => -13 - i32::from(width.max(2)) - codebook.gains(width.into()).0.ilog2() as i32,
     }
 }
 
@@ -55,17 +61,17 @@ impl Packer {
         Self { codebook, width, spreads }
     }
 
-    /// The planes that the kernel stores. For the trellis: the path in some form, the sign, then the magnitude from its
+    /// The planes that the kernel stores. Except for `int`: the path in some form, the sign, then the magnitude from its
     /// third bit.
     fn planes(&self, tile: TilePlanes<'_>, column: &Column) -> [u64; MAX_WIDTH] {
         let stored = tile.planes(column);
         match self.codebook {
             Codebook::Int => stored,
-            Codebook::Trellis => {
+            Codebook::Trellis | Codebook::Window => {
                 let negative = !stored[self.width - 1];
                 std::array::from_fn(|plane| match plane {
                     0 if is_by_rows(self.codebook, self.width) => stored[0] ^ negative,
-                    0 => stored[0].rotate_right(TAPS[0] as u32),
+                    0 => stored[0].rotate_right(self.codebook.taps()[0] as u32),
                     1 => negative,
                     _ => stored[plane - 1] ^ negative,
                 })
@@ -108,10 +114,11 @@ fn place(codebook: Codebook, width: usize, plane: usize, row: usize, lane_column
         return (row, 4 * (4 * (column % 2) + (column & 2) + group) + plane);
     }
     // Planes form up to two fields, and a field's words start at the number of its first plane.
+    let byte = 2 * (column % 2) + column / 2;
     let (register, nibble, first, second) = match codebook {
         Codebook::Int => (row / 2, 4 * (column % 2) + 2 * (row % 2) + column / 2, 0, width.min(4)),
-        Codebook::Trellis if plane < 2 => return (group * width + plane, 4 * row + column),
-        Codebook::Trellis => (row / 4 * 2 + column / 2, 4 * (column % 2) + row % 4, 2, width.saturating_sub(4).max(2)),
+        _ if plane < 2 => return (group * width + plane, 8 * byte + row),
+        _ => (2 * (row % 2) + row / 2 % 2, 2 * byte + row / 4, 2, width.saturating_sub(4).max(2)),
     };
     let (start, bits) = if plane < second { (first, second - first) } else { (second, width - second) };
     let (word, bit) = match (bits, plane - start) {

@@ -255,7 +255,7 @@ mod tests {
         for _ in 0..2000 {
             let (count, multiprocessors) = (rng.random_range(1..12), rng.random_range(1..300));
             let mut size = |bits: u32| rng.random_range(1..=1_u32 << bits).div_ceil(1 << rng.random_range(0..bits));
-            let parts: Vec<_> = (0..count).map(|index| part(CODEBOOKS[index / 10], size(17), size(18))).collect();
+            let parts: Vec<_> = (0..count).map(|index| part(Codebook::ALL[index / 10], size(17), size(18))).collect();
             let tokens = size(12) as usize;
             let plan = Plan::new(&parts, multiprocessors, tokens).unwrap();
             assert_eq!(
@@ -275,8 +275,6 @@ mod tests {
             }
         }
     }
-
-    const CODEBOOKS: [Codebook; 2] = crate::cuda::layout::CODEBOOKS;
 
     #[test]
     fn multipliers_divide_exactly() {

@@ -5,10 +5,10 @@ use std::collections::BTreeMap;
 use super::abi::*;
 use super::layout::{Layout, Shape};
 use super::pack::{Packer, step_bytes, unit_exponent};
-use crate::cpu::pool;
-use crate::cpu::shared::SharedSlice;
 use crate::format::layer::{Alpha, Column};
 use crate::format::{MAX_WIDTH, TILE};
+use crate::threads::pool;
+use crate::threads::shared::SharedSlice;
 use crate::{PackedLayer, Result, memory};
 
 const GROUP: usize = WS_GROUP as usize;

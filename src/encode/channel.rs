@@ -7,8 +7,8 @@ use super::scaling::rms;
 use super::viterbi::LANES;
 use super::widths::copies;
 use crate::Codebook;
+use crate::format::TILE;
 use crate::format::layer::Alpha;
-use crate::format::{MAX_WIDTH, TILE};
 
 /// The coarse search starts this many alpha codes finer than the Gaussian optimum,
 const COARSE_MARGIN: i32 = 4;
@@ -34,8 +34,6 @@ pub(super) struct CodedColumn {
 pub(super) struct ChannelCoder<'a> {
     codebook: Codebook,
     tile_weights: &'a [f32],
-    /// The sorted levels of each width from 1.
-    levels: [Vec<f32>; MAX_WIDTH],
 }
 
 /// The best try so far.
@@ -50,9 +48,7 @@ struct Attempt {
 
 impl<'a> ChannelCoder<'a> {
     pub fn new(codebook: Codebook, tile_weights: &'a [f32]) -> Self {
-        let levels =
-            |width| (0..codebook.level_count(width)).map(|index| codebook.level(width, index) as f32).collect();
-        Self { codebook, tile_weights, levels: std::array::from_fn(|index| levels(index + 1)) }
+        Self { codebook, tile_weights }
     }
 
     /// Codes `target` with `bits` per value, and leaves the error in it. `unit` is the step of alpha code zero.
@@ -127,15 +123,16 @@ impl<'a> ChannelCoder<'a> {
 
     /// Packs the attempt, and subtracts from `target` exactly what a decoder will see.
     fn commit(&self, target: &mut [f32], width: usize, unit: f64, attempt: &Attempt) -> CodedColumn {
-        let (levels, step) = (&self.levels[width - 1], step_of(attempt.stored, unit) as f32);
+        let step = step_of(attempt.stored, unit) as f32;
         let mut planes = Vec::with_capacity(attempt.indices.len() * width);
         for (values, indices) in target.chunks_mut(TILE).zip(&attempt.indices) {
-            values.iter_mut().zip(indices).for_each(|(value, &index)| *value -= step * levels[usize::from(index)]);
             let codes = indices.map(|index| match self.codebook {
                 Codebook::Int => index as u8,
-                Codebook::Trellis => (index & 1 | index >> 2 << 1) as u8,
+                Codebook::Trellis | Codebook::Window => (index & 1 | index >> 2 << 1) as u8,
             });
             planes.extend((0..width).map(|bit| bit_plane(&codes, bit)));
+            let levels = self.codebook.decode(&planes[planes.len() - width..]);
+            values.iter_mut().zip(levels).for_each(|(value, level)| *value -= step * level as f32);
         }
         CodedColumn { width, alpha: Alpha(attempt.stored as u16), planes }
     }

@@ -1,10 +1,12 @@
 //! Orders the channels, damps the covariance and factors it into SIC's feedback filter.
 
-use faer::{Mat, MatMut};
+use faer::linalg::triangular_solve::solve_upper_triangular_in_place;
+use faer::{Mat, MatMut, MatRef, Par};
 use rayon::prelude::*;
 
+use super::widths::{self, Budget};
 use super::{Covariance, Warning, cholesky, water};
-use crate::{Result, memory};
+use crate::{Codebook, Result, memory};
 
 /// Each channel is damped by this share of the water level. Feedback then never adds more noise to a channel
 /// than its codes can absorb.
@@ -13,66 +15,122 @@ pub(crate) const DAMPING: f64 = 0.5;
 const FEW_TOKENS_DAMPING: f64 = 0.01;
 /// The water level and the pivots depend on each other. They agree well enough within this factor.
 const LEVEL_AGREEMENT: f64 = 2.0;
-const MOST_REFINEMENTS: usize = 4;
+const MOST_FACTORINGS: usize = 4;
+const LOWEST_LEVEL: f64 = 1e-24;
+/// Random vectors that estimate the diagonal of the inverse. More change the error by less than 0.001 bit.
+const PROBES: usize = 128;
+const TASK_PROBES: usize = 32;
+/// Where a typical pivot lies between a channel's energy and its innovation, on a logarithmic scale.
+const TYPICAL_PLACE: f64 = 0.75;
 
 /// The Cholesky factor of the damped covariance of unit-variance columns. Everything is by position in `order`.
 pub(super) struct Factor {
-    /// Channels by rising output energy. SIC starts from the end.
+    /// The channels. SIC starts from the end.
     pub order: Vec<usize>,
     /// Strictly lower triangular: the factor with each column divided by its diagonal entry.
     pub feedback: Mat<f32>,
-    /// What a unit of squared rounding error costs: the squared diagonal. Zero for a column of zeros.
-    pub costs: Vec<f64>,
-    /// Each channel's own output energy, as a multiple of the water level.
-    pub energies: Vec<f64>,
+    /// The bits that each channel gets.
+    pub widths: Vec<usize>,
 }
 
 impl Factor {
-    pub fn new(covariance: &Covariance, channel_rms: &[f64], rate: f64) -> Result<Self> {
-        let k = channel_rms.len();
-        let entry = covariance.effective();
+    pub fn new(covariance: &Covariance, channel_rms: &[f64], budget: &Budget, codebook: Codebook) -> Result<Self> {
+        let (k, rate, entry) = (channel_rms.len(), budget.mean_width(), covariance.effective());
         let energy = |channel: usize| entry(channel, channel).abs() * channel_rms[channel].powi(2);
+        let largest = Some((0..k).map(energy).fold(0.0, f64::max)).filter(|&largest| largest > 0.0).unwrap_or(1.0);
         let mut order: Vec<usize> = (0..k).collect();
         order.sort_by(|&a, &b| energy(a).total_cmp(&energy(b)));
-        let largest = Some(energy(order[k - 1])).filter(|&largest| largest > 0.0).unwrap_or(1.0);
-        let energies: Vec<f64> = order.iter().map(|&channel| energy(channel) / largest).collect();
-        let scales: Vec<f64> = order.iter().map(|&channel| channel_rms[channel] / largest.sqrt()).collect();
+        let energies_in = |order: &[usize]| order.iter().map(|&channel| energy(channel) / largest).collect::<Vec<_>>();
+        let allocate = |costs: &[f64], energies: &[f64], level: f64| {
+            let energies: Vec<f64> = energies.iter().map(|energy| energy / level).collect();
+            widths::allocate(costs, &energies, budget, codebook)
+        };
 
         let few_tokens = matches!(covariance.warning(), Some(Warning::FewTokens { .. }));
         let mut relative = if few_tokens { FEW_TOKENS_DAMPING } else { cholesky::LEAST_DAMPING };
         // The diagonal gives an upper bound on the level; real layers' correlations lower it a few times.
-        let floor = 1e-24;
-        let mut level = (water::level(&energies, rate) / 3.0).max(floor);
+        let mut level = (water::level(&energies_in(&order), rate) / 3.0).max(LOWEST_LEVEL);
         let mut storage = memory::zeroed::<f64>(k * k, "the Cholesky factor")?;
-        let mut refinements = 0;
-        let costs = loop {
+        let mut factorings = 0;
+        let widths = loop {
+            let energies = energies_in(&order);
+            let scales: Vec<f64> = order.iter().map(|&channel| channel_rms[channel] / largest.sqrt()).collect();
             storage.par_chunks_mut(k).enumerate().for_each(|(j, column)| {
                 for i in j..k {
                     column[i] = entry(order[i], order[j]) * scales[i] * scales[j];
                 }
                 column[j] += DAMPING * level + relative * energies[j];
             });
+            let diagonal: Vec<f64> = storage.iter().step_by(k + 1).copied().collect();
             if let Err(pivot) = cholesky::factor(MatMut::from_column_major_slice_mut(&mut storage, k, k)) {
                 relative = cholesky::more_damping(relative, order[pivot])?;
                 continue;
             }
-            let costs: Vec<f64> =
-                (0..k).map(|j| if scales[j] > 0.0 { storage[j * k + j].powi(2) } else { 0.0 }).collect();
-            let found = water::level(&costs, rate).max(floor);
-            refinements += 1;
-            if refinements == MOST_REFINEMENTS || (found / level).max(level / found) < LEVEL_AGREEMENT {
-                break costs;
+            factorings += 1;
+
+            // A pivot is what a unit of squared rounding error costs. A column of zeros has no error.
+            let unless_zero = |j: usize, pivot: f64| if scales[j] > 0.0 { pivot } else { 0.0 };
+            let costs: Vec<f64> = (0..k).map(|j| unless_zero(j, storage[j * k + j].powi(2))).collect();
+            let found = water::level(&costs, rate).max(LOWEST_LEVEL);
+            if factorings == 1 {
+                let innovations = innovations(MatRef::from_column_major_slice(&storage, k, k));
+                let typical = |j: usize| diagonal[j] * (innovations[j] / diagonal[j]).powf(TYPICAL_PLACE);
+                let costs: Vec<f64> = (0..k).map(|j| unless_zero(j, typical(j))).collect();
+                order = by_error(&order, &costs, &allocate(&costs, &energies, found), codebook);
+            } else if factorings == MOST_FACTORINGS || (found / level).max(level / found) < LEVEL_AGREEMENT {
+                break allocate(&costs, &energies, level);
             }
             level = found;
         };
+        Ok(Self { order, feedback: feedback(&storage, k), widths })
+    }
+}
 
-        let mut feedback = Mat::<f32>::zeros(k, k);
-        for (j, column) in storage.chunks(k).enumerate() {
-            for (target, value) in feedback.col_as_slice_mut(j)[j + 1..].iter_mut().zip(&column[j + 1..]) {
-                // Subnormal factors would slow the products down and change nothing.
-                *target = Some((value / column[j]) as f32).filter(|ratio| ratio.abs() > 1e-20).unwrap_or(0.0);
-            }
+/// The channels by the rising error that they would have with these costs and widths.
+///
+/// Whole bits leave each channel up to twice the ideal error, or half of it. A pivot falls with its place in the
+/// order, while the pivots' product stays. So this order raises the pivots of the channels that have bits to spare and
+/// lowers the others, which saves about 0.05 bit between whole rates.
+fn by_error(order: &[usize], costs: &[f64], widths: &[usize], codebook: Codebook) -> Vec<usize> {
+    let distortions = widths::distortions(codebook);
+    let error = |position: usize| costs[position] * distortions[widths[position]];
+    let mut positions: Vec<usize> = (0..order.len()).collect();
+    positions.sort_by(|&a, &b| error(a).total_cmp(&error(b)));
+    positions.into_iter().map(|position| order[position]).collect()
+}
+
+/// Each channel's pivot if it came last: one over the diagonal of the inverse. It is exact up to [`PROBES`] channels.
+fn innovations(factor: MatRef<'_, f64>) -> Vec<f64> {
+    let k = factor.nrows();
+    let probe = |i: usize, probe: usize| if i % PROBES == probe { super::limit::random_sign(i as u64) } else { 0.0 };
+    let mut solutions = Mat::from_fn(k, PROBES.min(k), probe);
+    let tasks = solutions.par_col_chunks_mut(TASK_PROBES);
+    tasks.for_each(|columns| solve_upper_triangular_in_place(factor.transpose(), columns, Par::Seq));
+    let innovation = |i: usize| solutions.row(i).squared_norm_l2().recip().min(factor[(i, i)].powi(2));
+    (0..k).map(innovation).collect()
+}
+
+fn feedback(factor: &[f64], k: usize) -> Mat<f32> {
+    let mut feedback = Mat::<f32>::zeros(k, k);
+    for (j, column) in factor.chunks(k).enumerate() {
+        for (target, value) in feedback.col_as_slice_mut(j)[j + 1..].iter_mut().zip(&column[j + 1..]) {
+            // Subnormal factors would slow the products down and change nothing.
+            *target = Some((value / column[j]) as f32).filter(|ratio| ratio.abs() > 1e-20).unwrap_or(0.0);
         }
-        Ok(Self { order, feedback, costs, energies: energies.iter().map(|energy| energy / level).collect() })
+    }
+    feedback
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn innovations_are_those_of_a_markov_chain() {
+        // Given both neighbours, a value of this chain has a variance of (1 - r²) / (1 + r²).
+        let mut matrix = Mat::from_fn(3 * PROBES, 3 * PROBES, |i, j| 0.5_f64.powi(i.abs_diff(j) as i32));
+        cholesky::factor(matrix.as_mut()).unwrap();
+        let innovations = innovations(matrix.as_ref());
+        assert!(innovations[1..3 * PROBES - 1].iter().all(|innovation| (innovation - 0.6).abs() < 1e-9));
     }
 }

@@ -60,10 +60,7 @@ fn estimate(covariance: MatRef<'_, f64>, rate: f64, shift: f64) -> Option<f64> {
 /// Eigenvalues of the unshifted matrix with their weights: a Gauss rule for the spectrum that each probe sees.
 fn quadrature(factor: MatRef<'_, f64>, task: u64) -> Option<Vec<(f64, f64)>> {
     let size = factor.nrows();
-    let sign = |i: usize, probe: usize| {
-        let mixed = ((task << 40) + ((probe as u64) << 32) + i as u64 + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-        if (mixed ^ mixed >> 29).wrapping_mul(0xbf58_476d_1ce4_e5b9) >> 63 == 0 { 1.0 } else { -1.0 }
-    };
+    let sign = |i: usize, probe: usize| random_sign((task << 40) + ((probe as u64) << 32) + i as u64);
     let mut current = Mat::from_fn(size, PROBES, |i, probe| sign(i, probe) / (size as f64).sqrt());
     let mut previous = Mat::<f64>::zeros(size, PROBES);
     let mut tridiagonals = vec![Mat::<f64>::zeros(STEPS + 1, STEPS + 1); PROBES];
@@ -89,6 +86,12 @@ fn quadrature(factor: MatRef<'_, f64>, task: u64) -> Option<Vec<(f64, f64)>> {
         nodes.extend((0..STEPS).map(|node| (rule.S()[node].clamp(1e-18, 1.0).recip() - 1.0, weight(node))));
     }
     Some(nodes)
+}
+
+/// One or minus one, as a hash of `seed`.
+pub(super) fn random_sign(seed: u64) -> f64 {
+    let mixed = (seed + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    if (mixed ^ mixed >> 29).wrapping_mul(0xbf58_476d_1ce4_e5b9) >> 63 == 0 { 1.0 } else { -1.0 }
 }
 
 /// The eigenvalues of a symmetric matrix, ascending.

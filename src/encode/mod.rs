@@ -33,6 +33,7 @@ pub(crate) mod sic;
 pub(crate) mod viterbi;
 pub(crate) mod water;
 pub(crate) mod widths;
+mod window;
 
 pub use covariance::Covariance;
 pub use layer_file::LayerFile;
@@ -73,8 +74,7 @@ pub fn encode(weights: &[f32], covariance: &Covariance, options: &Options) -> Re
     let scaled = Scaled::new(weights, k, options.row_weights.as_deref())?;
     let budget = Budget::new(options.bits, n, k);
     let mut warnings = Vec::from_iter(covariance.warning());
-    let factor = Factor::new(covariance, &scaled.channel_rms, budget.mean_width())?;
-    let widths = widths::allocate(&factor.costs, &factor.energies, &budget, options.codebook);
+    let factor = Factor::new(covariance, &scaled.channel_rms, &budget, options.codebook)?;
 
     let coder = ChannelCoder::new(options.codebook, &scaled.tile_weights);
     let mut coded = vec![Vec::new(); k];
@@ -82,7 +82,7 @@ pub fn encode(weights: &[f32], covariance: &Covariance, options: &Options) -> Re
     sic::sweep(targets.as_mut(), factor.feedback.as_ref(), &mut |position, target| {
         let channel = factor.order[position];
         let feedback: Vec<f32> = target.iter().zip(scaled.column(channel)).map(|(sum, weight)| sum - weight).collect();
-        coded[channel] = coder.quantize(target, widths[position], scaled.alpha_unit(channel));
+        coded[channel] = coder.quantize(target, factor.widths[position], scaled.alpha_unit(channel));
         // `target` now holds what the codes left of it. Without the feedback, that is the weights' own error.
         target.iter_mut().zip(feedback).for_each(|(error, feedback)| *error -= feedback);
     });

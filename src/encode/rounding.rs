@@ -3,7 +3,9 @@
 use multiversion::multiversion;
 
 use super::viterbi::{self, LANES, Lanes, keep_lanes_together};
+use super::window;
 use crate::Codebook;
+use crate::format::codebook::{DITHERS, dither_numbers};
 use crate::format::{MAX_WIDTH, TILE};
 
 /// The best alpha for a unit Gaussian, and the squared error that it gives.
@@ -25,14 +27,21 @@ pub(super) fn gaussian_optimum(codebook: Codebook, width: usize) -> GaussianOpti
             (0.390, 0.3009), (0.158, 0.0868), (0.0900, 0.02355), (0.0507, 0.00636),
             (0.0273, 0.001706), (0.01463, 0.000455), (0.00780, 0.0001198), (0.00420, 0.0000314),
         ],
+        Codebook::Window => [
+            (0.0378, 0.2990), (0.0345, 0.0781), (0.0366, 0.01990), (0.0382, 0.00508),
+            (0.0200, 0.001315), (0.01040, 0.000349), (0.00540, 0.0000935), (0.00278, 0.0000272),
+        ],
     };
     let (alpha, distortion) = table[width - 1];
     GaussianOptimum { alpha, distortion }
 }
 
+/// What the mean squared error of a weight counts in the integer search of `window`.
+const MEAN_COST: f64 = 40.0;
+
 /// Sixteen tiles, rounded.
 pub(super) struct Rounded {
-    /// Each value's place among the sorted levels.
+    /// Each value's place among the sorted levels. Its dither, if it has one, follows from those of its neighbours.
     pub indices: [Lanes<u16>; TILE],
     /// Per tile, the sum of squared errors, of error times level, and of squared levels.
     pub error_energy: Lanes<f32>,
@@ -44,7 +53,8 @@ pub(super) struct Rounded {
 #[multiversion(targets("x86_64+avx512f+avx512bw+avx512dq+avx512vl", "x86_64+avx2"))]
 pub(super) fn round(codebook: Codebook, width: usize, values: &[Lanes<f32>; TILE]) -> Rounded {
     let ladder = Ladder::new(codebook, width);
-    let mut chosen = [[0.0; LANES]; TILE];
+    let gain = codebook.gains(width).0 as f32;
+    let (mut chosen, mut dithers) = ([[0.0; LANES]; TILE], [[0.0; LANES]; TILE]);
     match codebook {
         Codebook::Int => {
             for (odd, &value) in chosen.as_flattened_mut().iter_mut().zip(values.as_flattened()) {
@@ -67,6 +77,13 @@ pub(super) fn round(codebook: Codebook, width: usize, values: &[Lanes<f32>; TILE
                 *odd = ladder.nearest(value, subset as i32 as f32).0;
             }
         }
+        Codebook::Window => {
+            let subsets = search_windows(width, values, &mut dithers);
+            let picks = values.as_flattened().iter().zip(dithers.as_flattened()).zip(subsets.as_flattened());
+            for (odd, ((value, dither), &subset)) in chosen.as_flattened_mut().iter_mut().zip(picks) {
+                *odd = ladder.nearest((value - dither) / gain, subset).0;
+            }
+        }
     }
     let zeros = [0.0; LANES];
     let mut rounded =
@@ -74,16 +91,56 @@ pub(super) fn round(codebook: Codebook, width: usize, values: &[Lanes<f32>; TILE
     for t in 0..TILE {
         keep_lanes_together();
         for lane in 0..LANES {
-            let level = ladder.level(chosen[t][lane]);
+            let level = gain * ladder.level(chosen[t][lane]) + dithers[t][lane];
             let error = values[t][lane] - level;
-            // Adding 2^23 leaves the integer in the low mantissa bits; a saturating cast would not vectorise.
-            rounded.indices[t][lane] = (0.5 * (chosen[t][lane] + ladder.top) + 8_388_608.0).to_bits() as u16;
+            rounded.indices[t][lane] = to_integer(0.5 * (chosen[t][lane] + ladder.top));
             rounded.error_energy[lane] += error * error;
             rounded.correlation[lane] += error * level;
             rounded.level_energy[lane] += level * level;
         }
     }
     rounded
+}
+
+/// Each value's subset and its dither, along the best paths of `window`.
+#[multiversion(targets("x86_64+avx512f+avx512bw+avx512dq+avx512vl", "x86_64+avx2"))]
+fn search_windows(width: usize, values: &[Lanes<f32>; TILE], dithers: &mut [Lanes<f32>; TILE]) -> [Lanes<f32>; TILE] {
+    let (ladder, optimum) = (Ladder::new(Codebook::Window, width), gaussian_optimum(Codebook::Window, width));
+    let (gain, dither_gain) = Codebook::Window.gains(width);
+    let scale = (MEAN_COST * (f64::from(gain) * optimum.alpha).powi(2) / optimum.distortion) as f32;
+    let (inverse_gain, top) = ((gain as f32).recip(), Codebook::Window.max_level(width) as f32);
+
+    let mut costs = [[[0; LANES]; window::LABELS]; TILE];
+    for (costs, values) in costs.iter_mut().zip(values) {
+        // What a value past the last level costs on every branch would only use up the integers' range.
+        let unavoidable = values.map(|value| ((value - limit(value, top)) * inverse_gain).powi(2));
+        for (costs, dither) in costs.as_chunks_mut::<4>().0.iter_mut().zip(DITHERS) {
+            keep_lanes_together();
+            let rest = values.map(|value| (value - (dither_gain * dither) as f32) * inverse_gain);
+            for (subset, costs) in costs.iter_mut().enumerate() {
+                for lane in 0..LANES {
+                    let cost = scale * (ladder.nearest(rest[lane], subset as f32).1 - unavoidable[lane]);
+                    costs[lane] = to_integer(between(cost, 0.0, window::MOST_COST.into()));
+                }
+            }
+        }
+    }
+
+    let mut subsets = [[0.0; LANES]; TILE];
+    for (lane, path) in window::search(&costs).into_iter().enumerate() {
+        let derived = Codebook::Window.derived_plane(path);
+        for (t, dither) in dither_numbers(path).into_iter().enumerate() {
+            subsets[t][lane] = f32::from((2 * (derived >> t & 1) + (path >> t & 1)) as u8);
+            dithers[t][lane] = (dither_gain * DITHERS[dither as usize]) as f32;
+        }
+    }
+    subsets
+}
+
+/// Adding 2^23 leaves the nearest integer in the low mantissa bits. A saturating cast would not vectorise.
+#[inline(always)]
+fn to_integer(value: f32) -> u16 {
+    (value + 8_388_608.0).to_bits() as u16
 }
 
 /// [`Codebook::level`] and its inverse in floating point. Levels are addressed by the odd integers from `-top`
@@ -139,7 +196,7 @@ mod tests {
 
     fn gaussian_distortion(codebook: Codebook, width: usize, alpha: f64) -> f64 {
         let mut rng = rand_chacha::ChaCha8Rng::seed_from_u64(0);
-        let batches = 1000;
+        let batches = if codebook == Codebook::Window { 200 } else { 1000 };
         let mut sample = || (rng.sample::<f64, _>(rand_distr::StandardNormal) / alpha) as f32;
         let errors = (0..batches)
             .flat_map(|_| round(codebook, width, &[(); TILE].map(|()| [(); LANES].map(|()| sample()))).error_energy);
@@ -148,7 +205,7 @@ mod tests {
 
     #[test]
     fn the_table_holds_the_measured_optima() {
-        for codebook in [Codebook::Int, Codebook::Trellis] {
+        for codebook in Codebook::ALL {
             for width in 1..=MAX_WIDTH {
                 let GaussianOptimum { alpha, distortion } = gaussian_optimum(codebook, width);
                 let [finer, measured, coarser] =

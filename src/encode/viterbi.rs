@@ -110,7 +110,11 @@ mod tests {
     use rand::{Rng, SeedableRng};
 
     use super::*;
-    use crate::format::codebook::derived_plane;
+    use crate::Codebook;
+
+    fn derived_plane(path: u64) -> u64 {
+        Codebook::Trellis.derived_plane(path)
+    }
 
     #[test]
     fn finds_a_planted_path_and_always_returns_one_that_the_format_can_hold() {

@@ -4,8 +4,9 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
 use super::rounding::gaussian_optimum;
+use crate::Codebook;
+use crate::format::header::record_bytes;
 use crate::format::{MAX_WIDTH, TILE};
-use crate::{Codebook, PackedLayer};
 
 /// The most bits for one channel, over all its copies. f32 arithmetic would spoil finer codes.
 const MOST_BITS: usize = 20;
@@ -32,7 +33,7 @@ pub(crate) struct Budget {
 impl Budget {
     pub fn new(target: f64, n: usize, k: usize) -> Self {
         let tiles = n.div_ceil(TILE);
-        let bits_of = |columns, planes| 8 * PackedLayer::record_bytes(n, tiles, columns, planes);
+        let bits_of = |columns, planes| 8 * record_bytes(n, tiles, columns, planes);
         let (fixed, bits_per_plane) = (bits_of(k, 0), bits_of(k, 1) - bits_of(k, 0));
         let left = target * (n * k) as f64 - fixed as f64;
         // Where the target is out of reach it is taken as the codes' width, and the caller is warned.
@@ -56,15 +57,20 @@ pub(crate) fn copies(bits: usize) -> impl Iterator<Item = usize> {
     (0..count).map(move |copy| (bits + count - 1 - copy) / count)
 }
 
-/// The total width at each position: the greedy solution of the least cost-weighted distortion within the budget.
-///
-/// `costs` and `energies` are those of [`Factor`](super::factor::Factor).
-pub(crate) fn allocate(costs: &[f64], energies: &[f64], budget: &Budget, codebook: Codebook) -> Vec<usize> {
-    let distortion: [f64; MOST_BITS + 1] = std::array::from_fn(|bits| {
+/// The squared error of a unit Gaussian, by its total width.
+pub(super) fn distortions(codebook: Codebook) -> [f64; MOST_BITS + 1] {
+    std::array::from_fn(|bits| {
         let recoded = copies(bits).count().saturating_sub(1) as i32;
         copies(bits).map(|width| gaussian_optimum(codebook, width).distortion).product::<f64>()
             * UNCLIPPED_PENALTY.powi(recoded)
-    });
+    })
+}
+
+/// The total width of each channel: the greedy solution of the least cost-weighted distortion within the budget.
+///
+/// `costs` are those of a unit of squared error, and `energies` the channels' own, as multiples of the water level.
+pub(crate) fn allocate(costs: &[f64], energies: &[f64], budget: &Budget, codebook: Codebook) -> Vec<usize> {
+    let distortion = distortions(codebook);
     // The step from `width` that removes the most distortion per bit; a step of two can beat a poor step of one.
     let best_step = |position: usize, width: usize| {
         let gain = |to: usize| (distortion[width] - distortion[to]) / (budget.price(to) - budget.price(width)) as f64;

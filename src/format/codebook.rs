@@ -16,20 +16,55 @@ pub enum Codebook {
     /// Trellis-coded minifloat levels: less error at the same size.
     #[default]
     Trellis,
+    /// Levels that depend on a window of nine codes: the least error, and the dearest to encode and decode.
+    Window,
 }
 
-/// The trellis's derived bit at position `t` is the XOR of the path bits at `t` plus each of these, modulo 64.
-///
-/// This is Ungerboeck's 32-state code (45, 10 in octal): the largest of his codes for amplitude modulation that,
-/// like the 8-state one, needs only three taps and so one three-input logic instruction.
-pub(crate) const TAPS: [isize; 3] = [3, 1, -2];
+/// The path bits that make the dither of `window`, as offsets from its position: the magnitude's from the lowest, and
+/// then the sign. They lie as those fields of an f16 do, so that a GPU gets the dither with one shift and one mask.
+pub(crate) const DITHER_TAPS: [isize; 4] = [-3, -2, -1, 3];
+/// The dither, by the number that those bits form.
+pub(crate) const DITHERS: [i32; 16] = [1, 3, 5, 7, 10, 14, 20, 28, -1, -3, -5, -7, -10, -14, -20, -28];
+pub(crate) const MAX_DITHER: i32 = 28;
 
 impl Codebook {
+    /// Every codebook, at the place of its number in a record.
+    pub(crate) const ALL: [Self; 3] = [Self::Int, Self::Trellis, Self::Window];
+
+    /// Its place in [`Codebook::ALL`].
+    pub(crate) const fn number(self) -> u8 {
+        self as u8
+    }
+
     /// The name used on the command line and in `config.json`.
     pub fn name(self) -> &'static str {
         match self {
             Self::Int => "int",
             Self::Trellis => "trellis",
+            Self::Window => "window",
+        }
+    }
+
+    /// The derived bit at position `t` is the XOR of the path bits at `t` plus each of these, modulo 64. Three taps are
+    /// one logic instruction.
+    ///
+    /// The trellis has Ungerboeck's 32-state code (45, 10 in octal): the largest of his codes for amplitude modulation
+    /// with three. Those of `window`, with [`DITHER_TAPS`], are the best of all that span nine positions.
+    pub(crate) const fn taps(self) -> [isize; 3] {
+        match self {
+            Self::Window => [4, 2, -4],
+            _ => [3, 1, -2],
+        }
+    }
+
+    /// What a weight's sorted level and its dither are multiplied by before they are added.
+    ///
+    /// The dither gets half the spread of the levels. Their sum is then close to a Gaussian, with fine steps far into
+    /// its tails, which is where the trellis alone loses most.
+    pub(crate) const fn gains(self, width: usize) -> (i32, i32) {
+        match self {
+            Self::Window => (1 << 4_usize.saturating_sub(width), 1 << width.saturating_sub(4)),
+            _ => (1, 0),
         }
     }
 
@@ -37,11 +72,11 @@ impl Codebook {
     pub(crate) const fn level_count(self, width: usize) -> i32 {
         match self {
             Self::Int => 1 << width,
-            Self::Trellis => 2 << width,
+            Self::Trellis | Self::Window => 2 << width,
         }
     }
 
-    /// The level at `index` in ascending order.
+    /// The sorted level at `index`, in ascending order.
     pub(crate) const fn level(self, width: usize, index: i32) -> i32 {
         let odd = 2 * index + 1 - self.level_count(width);
         let (first, second) = self.knees(width);
@@ -50,9 +85,10 @@ impl Codebook {
         stretched * odd.signum()
     }
 
-    /// The largest level.
+    /// The largest level that a weight can have.
     pub(crate) const fn max_level(self, width: usize) -> i32 {
-        self.level(width, self.level_count(width) - 1)
+        let (gain, dither_gain) = self.gains(width);
+        gain * self.level(width, self.level_count(width) - 1) + dither_gain * MAX_DITHER
     }
 
     /// Levels are the odd integers, stretched by two past the first knee and by four past the second.
@@ -60,30 +96,31 @@ impl Codebook {
     pub(crate) const fn knees(self, width: usize) -> (i32, i32) {
         let count = self.level_count(width);
         match self {
-            Self::Trellis if width > 1 => (count / 2, count / 4 * 3),
+            Self::Trellis | Self::Window if width > 1 => (count / 2, count / 4 * 3),
             _ => (count, count),
         }
     }
 
     /// The 64 levels that one column's bit planes hold for one tile.
     pub(crate) fn decode(self, planes: &[u64]) -> [i32; TILE] {
-        let width = planes.len();
-        let mut indices = [0; TILE];
-        let mut add = |plane: u64, bit: usize| {
-            for (t, index) in indices.iter_mut().enumerate() {
-                *index |= ((plane >> t & 1) as i32) << bit;
-            }
+        let (width, [path, rest @ ..]) = (planes.len(), planes) else { return [0; TILE] };
+        let indices = match self {
+            Self::Int => numbers(planes.iter().copied()),
+            _ => numbers([*path, self.derived_plane(*path)].into_iter().chain(rest.iter().copied())),
         };
-        match (self, planes) {
-            (_, []) => return [0; TILE],
-            (Self::Int, _) => planes.iter().enumerate().for_each(|(bit, &plane)| add(plane, bit)),
-            (Self::Trellis, &[path, ref rest @ ..]) => {
-                add(path, 0);
-                add(derived_plane(path), 1);
-                rest.iter().enumerate().for_each(|(bit, &plane)| add(plane, bit + 2));
+        let mut levels = indices.map(|index| self.level(width, index));
+        if self == Self::Window {
+            let (gain, dither_gain) = self.gains(width);
+            for (level, dither) in levels.iter_mut().zip(dither_numbers(*path)) {
+                *level = gain * *level + dither_gain * DITHERS[dither as usize];
             }
         }
-        indices.map(|index| self.level(width, index))
+        levels
+    }
+
+    /// The index bit that is not stored, for all 64 positions of a tile.
+    pub(crate) fn derived_plane(self, path: u64) -> u64 {
+        self.taps().into_iter().fold(0, |plane, tap| plane ^ tapped(path, tap))
     }
 }
 
@@ -91,9 +128,28 @@ const fn excess(value: i32, knee: i32) -> i32 {
     if value > knee { value - knee } else { 0 }
 }
 
-/// The index bit that the trellis does not store, for all 64 positions of a tile.
-pub(crate) fn derived_plane(path: u64) -> u64 {
-    TAPS.iter().fold(0, |plane, tap| plane ^ path.rotate_right(tap.rem_euclid(TILE as isize) as u32))
+/// Each position's place in [`DITHERS`].
+pub(crate) fn dither_numbers(path: u64) -> [i32; TILE] {
+    numbers(DITHER_TAPS.into_iter().map(|tap| tapped(path, tap)))
+}
+
+/// The plane whose bit `t` is the path's bit `t + tap`.
+fn tapped(path: u64, tap: isize) -> u64 {
+    path.rotate_right(tap.rem_euclid(TILE as isize) as u32)
+}
+
+/// The number at each position that has these planes for its bits, from the lowest.
+fn numbers(planes: impl Iterator<Item = u64>) -> [i32; TILE] {
+    let mut numbers = [[0_u16; 16]; TILE / 16];
+    for (bit, plane) in planes.enumerate() {
+        // In words of 16 positions, so that it vectorises without shifts by a variable.
+        for (numbers, first) in numbers.iter_mut().zip((0..TILE).step_by(16)) {
+            for (t, number) in numbers.iter_mut().enumerate() {
+                *number |= if (plane >> first) as u16 & 1 << t == 0 { 0 } else { 1 << bit };
+            }
+        }
+    }
+    std::array::from_fn(|t| numbers[t / 16][t % 16].into())
 }
 
 impl fmt::Display for Codebook {
@@ -106,10 +162,10 @@ impl FromStr for Codebook {
     type Err = crate::Error;
 
     fn from_str(name: &str) -> crate::Result<Self> {
-        [Self::Int, Self::Trellis]
+        Self::ALL
             .into_iter()
             .find(|codebook| codebook.name() == name)
-            .ok_or_else(|| error!(InvalidInput, "there is no codebook `{name}`: use `trellis` or `int`"))
+            .ok_or_else(|| error!(InvalidInput, "there is no codebook `{name}`: use `trellis`, `int` or `window`"))
     }
 }
 
@@ -128,5 +184,7 @@ mod tests {
         assert_eq!(positive_levels(Codebook::Trellis, 2), [1, 3, 6, 12]);
         assert_eq!(positive_levels(Codebook::Trellis, 4), [1, 3, 5, 7, 9, 11, 13, 15, 18, 22, 26, 30, 36, 44, 52, 60]);
         assert_eq!(Codebook::Trellis.max_level(8), 1020);
+        assert_eq!(DITHERS[..8], positive_levels(Codebook::Trellis, 3));
+        assert_eq!([1, 4, 8].map(|width| Codebook::Window.max_level(width)), [52, 88, 1468]);
     }
 }

@@ -6,7 +6,7 @@ use std::ops::Range;
 use bytes::Bytes;
 use half::f16;
 
-use super::record::Header;
+use super::header::Header;
 use super::{Codebook, MAX_WIDTH, TILE, rotation};
 
 /// One linear layer, N outputs by K inputs, as packed codes and scales.

@@ -6,6 +6,7 @@ pub(crate) mod atomic;
 pub(crate) mod codebook;
 mod conventions;
 mod dequantize;
+pub(crate) mod header;
 pub(crate) mod layer;
 mod packed_file;
 pub(crate) mod record;

@@ -1,51 +1,16 @@
 //! The byte record of one layer: writing it, and validating it on the way in.
 
-use std::ops::Range;
-
 use bytes::{Buf, BufMut, Bytes};
 
+use super::header::{CHECKSUM_BYTES, HEADER_BYTES, Header};
 use super::layer::{Alpha, Column, PackedLayer, RowScale};
 use super::{Codebook, MAX_WIDTH, TILE, VERSION, ensure_readable};
 use crate::Result;
 use crate::error::{ensure, error};
 
 pub(super) const MAGIC: &[u8; 4] = b"WSIC";
-const HEADER_BYTES: usize = 24;
-const CHECKSUM_BYTES: usize = 4;
 const WIDTH_SHIFT: u32 = 11;
 const REPEAT_FLAG: u16 = 1 << 15;
-
-/// The fixed fields of a record, and the sum of its columns' widths.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Header {
-    pub codebook: Codebook,
-    pub first_row: usize,
-    pub out_features: usize,
-    pub in_features: usize,
-    pub columns: usize,
-    pub scale: f32,
-    pub planes_per_tile: usize,
-}
-
-impl Header {
-    pub fn tiles(&self) -> usize {
-        (self.first_row + self.out_features).div_ceil(TILE)
-    }
-
-    pub fn row_scale_bytes(&self) -> Range<usize> {
-        let start = HEADER_BYTES + 2 * self.columns;
-        start..start + self.out_features
-    }
-
-    pub fn tile_bytes(&self, tile: usize) -> Range<usize> {
-        let start = self.row_scale_bytes().end + 8 * self.planes_per_tile * tile;
-        start..start + 8 * self.planes_per_tile
-    }
-
-    fn record_bytes(&self) -> u64 {
-        PackedLayer::record_bytes(self.out_features, self.tiles(), self.columns, self.planes_per_tile)
-    }
-}
 
 /// Everything in a layer but its codes.
 pub(crate) struct Outline {
@@ -80,11 +45,6 @@ impl PackedLayer {
         Ok(())
     }
 
-    /// The size of a record with these counts.
-    pub(crate) fn record_bytes(out_features: usize, tiles: usize, columns: usize, planes_per_tile: usize) -> u64 {
-        (HEADER_BYTES + CHECKSUM_BYTES + 2 * columns + out_features) as u64 + 8 * tiles as u64 * planes_per_tile as u64
-    }
-
     /// Builds a layer. `plane(tile, column, bit)` gives the codes.
     pub(crate) fn assemble(outline: &Outline, mut plane: impl FnMut(usize, usize, usize) -> u64) -> Result<Self> {
         let header = Header {
@@ -100,10 +60,7 @@ impl PackedLayer {
         let (mut body, _) = record.split_at_mut(header.record_bytes() as usize - CHECKSUM_BYTES);
         body.put_slice(MAGIC);
         body.put_u16_le(VERSION);
-        body.put_u8(match header.codebook {
-            Codebook::Int => 0,
-            Codebook::Trellis => 1,
-        });
+        body.put_u8(header.codebook.number());
         body.put_u8(header.first_row as u8);
         for count in [header.out_features, header.in_features, header.columns] {
             body.put_u32_le(count as u32);
@@ -137,12 +94,10 @@ impl PackedLayer {
         // Every version keeps the checksum last, so that damage is never taken for a newer format.
         ensure!(crc32fast::hash(body) == checksum.get_u32_le(), Corrupt, "the checksum is wrong: the layer is damaged");
         ensure_readable(fields.get_u16_le().into())?;
+        let number = fields.get_u8();
+        let unknown = || error!(Unsupported, "codebook number {number} is unknown: upgrade watersic");
         let mut header = Header {
-            codebook: match fields.get_u8() {
-                0 => Codebook::Int,
-                1 => Codebook::Trellis,
-                other => return Err(error!(Unsupported, "codebook number {other} is unknown: upgrade watersic")),
-            },
+            codebook: *Codebook::ALL.get(usize::from(number)).ok_or_else(unknown)?,
             first_row: fields.get_u8().into(),
             out_features: fields.get_u32_le() as usize,
             in_features: fields.get_u32_le() as usize,

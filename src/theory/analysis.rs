@@ -39,6 +39,8 @@ pub enum Curve {
     Int,
     /// A packed layer with [`Codebook::Trellis`].
     Trellis,
+    /// A packed layer with [`Codebook::Window`].
+    Window,
 }
 
 impl Curve {
@@ -52,6 +54,7 @@ impl Curve {
         Self::TrellisEntropy,
         Self::Int,
         Self::Trellis,
+        Self::Window,
     ];
 
     /// The name used in tables and in JSON.
@@ -65,6 +68,7 @@ impl Curve {
             Self::TrellisEntropy => "trellis-entropy",
             Self::Int => Codebook::Int.name(),
             Self::Trellis => Codebook::Trellis.name(),
+            Self::Window => Codebook::Window.name(),
         }
     }
 }
@@ -267,6 +271,7 @@ impl<'a> Recipe<'a> {
             Curve::TrellisEntropy => shaped(Scheme::trellis(), Shaping::Entropy),
             Curve::Int => Self::Packed(Codebook::Int),
             Curve::Trellis => Self::Packed(Codebook::Trellis),
+            Curve::Window => Self::Packed(Codebook::Window),
         }
     }
 }

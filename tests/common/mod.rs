@@ -12,7 +12,7 @@ use rand_chacha::ChaCha8Rng;
 use watersic::format::{FileWriter, Tensor};
 use watersic::{Codebook, PackedLayer};
 
-pub const CODEBOOKS: [Codebook; 2] = [Codebook::Int, Codebook::Trellis];
+pub const CODEBOOKS: [Codebook; 3] = [Codebook::Int, Codebook::Trellis, Codebook::Window];
 pub const EVERY_WIDTH: [u8; 9] = [0, 1, 2, 3, 4, 5, 6, 7, 8];
 
 pub fn rng(seed: u64) -> ChaCha8Rng {

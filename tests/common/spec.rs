@@ -21,7 +21,7 @@ pub fn random_record(seed: u64, codebook: Codebook, n: usize, k: usize, widths: 
         }
     }
     let mut body = b"WSIC\x01\x00".to_vec();
-    body.extend([u8::from(codebook == Codebook::Trellis), 0]);
+    body.extend([super::CODEBOOKS.iter().position(|&known| known == codebook).unwrap() as u8, 0]);
     [n, k, columns.len()].iter().for_each(|&count| body.extend((count as u32).to_le_bytes()));
     body.extend(0.37_f32.to_le_bytes());
     columns.iter().for_each(|column| body.extend(column.to_le_bytes()));
@@ -31,13 +31,15 @@ pub fn random_record(seed: u64, codebook: Codebook, n: usize, k: usize, widths: 
     seal(body)
 }
 
-fn level(trellis: bool, planes: &[u64], t: usize) -> f64 {
+fn level(codebook: u8, planes: &[u64], t: usize) -> f64 {
     let (b, bit) = (planes.len() as u32, |plane: usize, t: usize| (planes[plane] >> (t % 64) & 1) as i64);
     let code: i64 = (0..planes.len()).map(|plane| bit(plane, t) << plane).sum();
-    if !trellis {
+    if codebook == 0 {
         return (2 * code + 1 - 2_i64.pow(b)) as f64;
     }
-    let index = 4 * (code >> 1) + 2 * (bit(0, t + 3) ^ bit(0, t + 1) ^ bit(0, t + 62)) + (code & 1);
+    let u = |offset: isize| bit(0, (t + 64).strict_add_signed(offset));
+    let d = if codebook == 1 { u(3) ^ u(1) ^ u(-2) } else { u(4) ^ u(2) ^ u(-4) };
+    let index = 4 * (code >> 1) + 2 * d + u(0);
     let v = 2 * index + 1 - 2_i64.pow(b + 1);
     let q = 2_i64.pow(b - 1);
     let magnitude = match v.abs() {
@@ -45,13 +47,19 @@ fn level(trellis: bool, planes: &[u64], t: usize) -> f64 {
         a if a < 3 * q => 2 * a - 2 * q,
         a => 4 * a - 8 * q,
     };
-    (v.signum() * magnitude) as f64
+    let level = v.signum() * magnitude;
+    let dither = (1 - 2 * u(3)) * [1, 3, 5, 7, 10, 14, 20, 28][(4 * u(-1) + 2 * u(-2) + u(-3)) as usize];
+    match (codebook, b) {
+        (1, _) => level as f64,
+        (_, ..=4) => (2_i64.pow(4 - b) * level + dither) as f64,
+        _ => (level + 2_i64.pow(b - 4) * dither) as f64,
+    }
 }
 
 /// The dense weights, [N, K].
 pub fn decode(record: &[u8]) -> Vec<f64> {
     let word = |at: usize| u32::from_le_bytes(record[at..at + 4].try_into().unwrap());
-    let (trellis, first_row) = (record[6] == 1, usize::from(record[7]));
+    let (codebook, first_row) = (record[6], usize::from(record[7]));
     let [n, k, count] = [8, 12, 16].map(|at| word(at) as usize);
     let (columns, rest) = record[24..].split_at(2 * count);
     let (rows, planes) = rest.split_at(n);
@@ -65,7 +73,7 @@ pub fn decode(record: &[u8]) -> Vec<f64> {
             if planes.is_empty() {
                 continue;
             }
-            let levels: Vec<f64> = (0..64).map(|t| level(trellis, &planes, t)).collect();
+            let levels: Vec<f64> = (0..64).map(|t| level(codebook, &planes, t)).collect();
             for r in 0..64_usize {
                 let Some(j) = (64 * tile + r).checked_sub(first_row).filter(|&j| j < n) else { continue };
                 let rotated: f64 = (0..64).map(|t| (-1_f64).powi((r & t).count_ones() as i32) * levels[t]).sum();

@@ -33,7 +33,7 @@ fn check(layer: &PackedLayer, x: &[f32], token_counts: &[usize]) {
 }
 
 #[test]
-fn every_width_of_both_codebooks() {
+fn every_width_of_every_codebook() {
     for codebook in CODEBOOKS {
         for width in 1..=8 {
             check(&random_layer(1, codebook, 130, 300, &[width]), &gaussian(2, 17 * 300), &[1, 2, 3, 7, 17]);

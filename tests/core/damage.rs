@@ -91,7 +91,7 @@ fn fuzzed_records_are_refused_or_usable() {
     let (mut rng, mut accepted) = (rng(0), 0);
     for round in 0..20_000 {
         let (n, k) = (rng.random_range(1..130), rng.random_range(1..12));
-        let mut body = spec::random_record(round, CODEBOOKS[round as usize % 2], n, k, &EVERY_WIDTH);
+        let mut body = spec::random_record(round, CODEBOOKS[round as usize % CODEBOOKS.len()], n, k, &EVERY_WIDTH);
         body.truncate(body.len() - 4);
         for _ in 0..rng.random_range(1..4) {
             let at = rng.random_range(0..body.len().min(24 + 2 * k + 4));

@@ -37,10 +37,15 @@ fn column(matrix: &[f32], channel: usize) -> Vec<f32> {
 fn every_rate_is_met_and_stays_near_the_limit() {
     let (weights, x) = clean();
     let covariance = covariance_of(&x, K);
-    for (bits, trellis_gap, int_gap) in
-        [(1.0, 0.6, 0.77), (2.0, 0.46, 0.72), (2.7, 0.47, 0.77), (4.0, 0.47, 0.89), (6.0, 0.5, 1.1), (8.0, 0.55, 1.15)]
-    {
-        for (codebook, most) in [(Codebook::Trellis, trellis_gap), (Codebook::Int, int_gap)] {
+    for (bits, gaps) in [
+        (1.0, [0.77, 0.6, 0.6]),
+        (2.0, [0.72, 0.46, 0.36]),
+        (2.7, [0.77, 0.47, 0.34]),
+        (4.0, [0.89, 0.47, 0.3]),
+        (6.0, [1.1, 0.5, 0.35]),
+        (8.0, [1.15, 0.55, 0.45]),
+    ] {
+        for (codebook, most) in CODEBOOKS.into_iter().zip(gaps) {
             let (encoded, report) = run(&weights, &covariance, &Options::new(bits).codebook(codebook));
             assert!((bits - 0.01..=bits).contains(&report.bits_per_weight), "{report:?}");
             assert!((0.1..most).contains(&report.gap.unwrap()), "{codebook} at {bits}: {report:?}");

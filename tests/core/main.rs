@@ -1,5 +1,6 @@
 //! The format, the encoder, the CPU kernels and the commands for files of layers.
 
+mod bytes;
 #[cfg(feature = "cli")]
 mod cli;
 #[path = "../common/mod.rs"]

@@ -64,7 +64,7 @@ pub fn long_and_mixed_groups_take_several_passes() {
 pub fn every_cut_with_every_variant() {
     let mut seen = BTreeSet::new();
     for (ordinal, outputs, k) in [(2, &[70][..], 9000), (3, &[600, 400], 2500), (4, &[1500], 2000), (5, &[64], 6000)] {
-        let layer = |(seed, &n)| random_layer(seed, CODEBOOKS[ordinal / 2 % 2], n, k, &EVERY_WIDTH);
+        let layer = |(seed, &n)| random_layer(seed, CODEBOOKS[ordinal / 2 % CODEBOOKS.len()], n, k, &EVERY_WIDTH);
         let layers: Vec<_> = (0..).zip(outputs).map(layer).collect();
         // Each token grows or shrinks along K, so that later chunks change its scale or must not.
         let slope = |index: usize| (index % k * 24 / k) as i32 * if (index / k).is_multiple_of(2) { 1 } else { -1 };

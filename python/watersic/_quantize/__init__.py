@@ -17,7 +17,7 @@ def quantize_model(
     samples: int = 64,
     context: int = 512,
     seed: int = 0,
-    codebook: Literal["trellis", "int"] = "trellis",
+    codebook: Literal["trellis", "int", "window"] = "trellis",
     head_bits: float | None = None,
     embedding_bits: float | None = None,
     bits_for: Mapping[str, float] | None = None,

@@ -15,8 +15,9 @@ from .._native import PackedLayer
 from . import _ops
 from ._experts import Experts
 from ._module import Device, PackedMatrix
+from ._precision import set_activations
 
-__all__ = ["Embedding", "Experts", "Linear"]
+__all__ = ["Embedding", "Experts", "Linear", "set_activations"]
 
 
 class Linear(PackedMatrix):

@@ -15,6 +15,7 @@ from .._arrays import ensure_bias, ensure_last_axis
 from .._experts import Activation, Expert, ensure_routes, for_native
 from . import _cuda
 from ._openmp import follow_torch
+from ._precision import activations
 
 _TYPE_NAMES = {torch.float32: "float32", torch.float16: "float16", torch.bfloat16: "bfloat16"}
 # That of all memory from torch's allocators.
@@ -82,7 +83,7 @@ def multiply(x: torch.Tensor, image: Image, bias: torch.Tensor | None, shape: tu
             view.matmul(call, scratch, view.counters(tokens), overlap=data is image.data)
     else:
         follow_torch()
-        _native.cpu_matmul((data.data_ptr(), data.nbytes, shape), call)
+        _native.cpu_matmul((data.data_ptr(), data.nbytes, shape), call, activations())
     return y
 
 
@@ -102,7 +103,7 @@ def mix(x: torch.Tensor, ids: torch.Tensor, weights: torch.Tensor, image: Image)
             view.forward(call, routes, (workspace.data_ptr(), workspace.nbytes))
     else:
         follow_torch()
-        _native.cpu_experts((data.data_ptr(), data.nbytes, (k, k)), call, routes)
+        _native.cpu_experts((data.data_ptr(), data.nbytes, (k, k)), call, routes, activations())
     return y
 
 

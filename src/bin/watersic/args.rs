@@ -3,11 +3,11 @@
 use std::fs;
 use std::path::Path;
 
-use anyhow::{Result, ensure};
-use watersic::FloatType;
+use anyhow::{Context, Result, ensure};
 use watersic::encode::LayerFile;
 use watersic::format::TensorFile;
 use watersic::model::Checkpoint;
+use watersic::{ActivationBits, FloatType};
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 pub enum Dtype {
@@ -83,3 +83,15 @@ pub fn ensure_writable(output: &Path, inputs: &[&Path]) -> Result<()> {
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct Misuse(pub String);
+
+/// `--activations`.
+#[derive(clap::Args)]
+pub struct Activations {
+    /// 16, or 8 to let the CPU round the inputs of packed layers to bytes, which is faster
+    #[arg(long = "activations", value_name = "BITS", default_value = "16", value_parser = parse_activations)]
+    pub rounding: ActivationBits,
+}
+
+fn parse_activations(text: &str) -> Result<ActivationBits> {
+    Ok(text.parse::<usize>().context("use 16 or 8")?.try_into()?)
+}

@@ -30,7 +30,7 @@ pub struct Args {
     /// Tokens in one call
     #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..))]
     tokens: u32,
-    /// trellis or int
+    /// trellis, int or window
     #[arg(long, default_value_t)]
     codebook: Codebook,
     /// MiB of distinct weights to cycle through, so that no cache holds them
@@ -131,7 +131,9 @@ fn time_group(args: &Args) -> Result<(Timing, f64)> {
     let timing = match args.device.device()? {
         Device::Cpu => {
             let mut rotation = CpuRotation::new(&group, args.device.kernel, working_set)?;
-            on_cpu(rotation.kernel(), working_set, || Ok((rotation.call(tokens)?, bytes)))?
+            on_cpu(rotation.kernel(), working_set, || {
+                Ok((rotation.call(tokens, args.device.activations.rounding)?, bytes))
+            })?
         }
         Device::Cuda(ordinal) => gpu::group(&group, ordinal, tokens, working_set)?,
     };
@@ -149,7 +151,7 @@ fn time_experts(args: &Args, experts: [usize; 2]) -> Result<(Timing, f64)> {
         Device::Cpu => {
             let kernel = args.device.kernel.unwrap_or_else(Kernel::best);
             let mut rotation = CpuExpertRotation::new(typical, kernel, working_set)?;
-            on_cpu(kernel, working_set, || rotation.call(tokens))?
+            on_cpu(kernel, working_set, || rotation.call(tokens, args.device.activations.rounding))?
         }
         Device::Cuda(ordinal) => gpu::experts(typical, args.codebook, ordinal, tokens, working_set)?,
     };

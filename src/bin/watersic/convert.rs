@@ -23,7 +23,7 @@ pub struct QuantizeArgs {
     /// Stored bits per weight, from 1 to 8, with every scale counted. For a model, the mean over its blocks
     #[arg(long, default_value_t = 4.0, value_parser = parse_bits, allow_negative_numbers = true)]
     bits: f64,
-    /// trellis (less error) or int (cheaper to decode)
+    /// trellis, int (cheaper to decode) or window (less error, but slower)
     #[arg(long, default_value_t)]
     codebook: Codebook,
     /// Where to write the result: for a model, a new or empty folder

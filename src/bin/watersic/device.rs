@@ -1,9 +1,10 @@
-//! `--device` and `--kernel`.
+//! `--device`, and the options of the CPU.
 
 use anyhow::{Result, ensure};
+use watersic::ActivationBits;
 use watersic::cpu::Kernel;
 
-use crate::args::Misuse;
+use crate::args::{Activations, Misuse};
 
 #[derive(Clone, Copy)]
 pub enum Device {
@@ -19,6 +20,8 @@ pub struct DeviceArgs {
     /// The CPU kernel: avx512, avx2, neon, portable or reference [default: the fastest that runs here]
     #[arg(long)]
     pub kernel: Option<Kernel>,
+    #[command(flatten)]
+    pub activations: Activations,
 }
 
 fn parse_device(text: &str) -> Result<Device, String> {
@@ -32,10 +35,11 @@ fn parse_device(text: &str) -> Result<Device, String> {
 
 impl DeviceArgs {
     pub fn device(&self) -> Result<Device> {
-        ensure!(
-            matches!(self.device, Device::Cpu) || self.kernel.is_none(),
-            Misuse("--kernel is for the CPU, not for a GPU".into())
-        );
+        if let Device::Cuda(_) = self.device {
+            let misuse = |option: &str| Misuse(format!("{option} is for the CPU, not for a GPU"));
+            ensure!(self.kernel.is_none(), misuse("--kernel"));
+            ensure!(self.activations.rounding == ActivationBits::Sixteen, misuse("--activations 8"));
+        }
         Ok(self.device)
     }
 }

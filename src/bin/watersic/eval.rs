@@ -7,7 +7,7 @@ use serde_json::json;
 use watersic::format::{FileWriter, Tensor};
 use watersic::model::{EvalOptions, Model, evaluate};
 
-use crate::args::ensure_writable;
+use crate::args::{Activations, ensure_writable};
 use crate::events;
 use crate::output::{self, Output};
 
@@ -27,6 +27,8 @@ pub struct Args {
     /// Tokens in each window
     #[arg(long, default_value_t = 512)]
     context: usize,
+    #[command(flatten)]
+    activations: Activations,
 }
 
 #[derive(clap::Args)]
@@ -39,10 +41,13 @@ pub struct LogitsArgs {
     /// The safetensors file to write `logits` to, as [tokens, vocabulary]
     #[arg(short, long)]
     output: PathBuf,
+    #[command(flatten)]
+    activations: Activations,
 }
 
 pub fn run(args: &Args, output: Output) -> Result<()> {
-    let (model, reference) = (events::open(&args.model)?, args.reference.as_ref().map(events::open).transpose()?);
+    let model = events::open(&args.model)?.activations(args.activations.rounding);
+    let reference = args.reference.as_ref().map(events::open).transpose()?;
     let options =
         reference.iter().fold(EvalOptions::new().samples(args.samples).context(args.context), EvalOptions::reference);
     let report = evaluate(&model, &args.text, &options, events::printer())?;
@@ -60,7 +65,7 @@ pub fn run(args: &Args, output: Output) -> Result<()> {
 }
 
 pub fn logits(args: &LogitsArgs, output: Output) -> Result<()> {
-    let checkpoint = events::open(&args.model)?;
+    let checkpoint = events::open(&args.model)?.activations(args.activations.rounding);
     ensure_writable(&args.output, &checkpoint.weight_files().iter().map(PathBuf::as_path).collect::<Vec<_>>())?;
     output::warn(&checkpoint.warnings());
     let model = Model::load(&checkpoint)?;

@@ -7,6 +7,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 use watersic::model::{GenerateOptions, Model, StopReason};
 
+use crate::args::Activations;
 use crate::events;
 use crate::output::{self, Output};
 
@@ -45,6 +46,8 @@ pub struct Args {
     /// Go on past the model's end tokens, for measuring speed
     #[arg(long)]
     ignore_eos: bool,
+    #[command(flatten)]
+    activations: Activations,
 }
 
 impl Args {
@@ -60,7 +63,7 @@ impl Args {
 }
 
 pub fn run(args: &Args, output: Output) -> Result<()> {
-    let checkpoint = events::open(&args.model)?;
+    let checkpoint = events::open(&args.model)?.activations(args.activations.rounding);
     output::warn(&checkpoint.warnings());
     let model = Model::load(&checkpoint)?;
     let (mut stdout, mut written) = (io::stdout(), Ok(()));

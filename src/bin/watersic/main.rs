@@ -1,5 +1,6 @@
 //! The `watersic` command.
 
+#[cfg(feature = "theory")]
 mod analyze;
 mod args;
 mod bench;
@@ -56,6 +57,7 @@ enum Command {
     /// Time the matmul on this machine
     Bench(bench::Args),
     /// Show what each rate buys, against the limit and the paper's schemes
+    #[cfg(feature = "theory")]
     Analyze(analyze::Args),
 }
 
@@ -91,6 +93,7 @@ fn run(cli: Cli) -> Result<()> {
         Command::Matmul(args) => matmul::run(&args, output),
         Command::Inspect(args) => inspect::run(&args, output),
         Command::Bench(args) => bench::run(&args, output),
+        #[cfg(feature = "theory")]
         Command::Analyze(args) => analyze::run(&args, output),
     }
 }

@@ -4,9 +4,9 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail};
 use serde_json::json;
-use watersic::PackedLayer;
 use watersic::cpu::Repacker;
 use watersic::format::{FileWriter, PackedFile, Tensor, TensorFile};
+use watersic::{Batch, PackedLayer};
 
 use crate::args::{Dtype, ensure_writable};
 use crate::device::{Device, DeviceArgs};
@@ -100,13 +100,13 @@ fn on_cpu(
     let group: Vec<_> = layers.iter().collect();
     let group =
         device.kernel.map_or_else(|| Repacker::new(&group), |kernel| Repacker::with_kernel(&group, kernel))?.layer()?;
-    group.matmul(x, bias, y)?;
+    let batch = Batch::new(x.len() / group.in_features()).activations(device.activations.rounding);
+    group.matmul_batch(batch, x, bias, y)?;
     Ok(group.kernel().to_string())
 }
 
 #[cfg(feature = "cuda")]
 fn on_gpu(ordinal: usize, layers: &[PackedLayer], x: &[f32], bias: Option<&[f32]>, y: &mut [f32]) -> Result<String> {
-    use watersic::Batch;
     use watersic::cuda::{self, CudaLayer, Workspace};
 
     let context = cuda::context(ordinal)?;

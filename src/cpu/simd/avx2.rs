@@ -11,6 +11,28 @@ impl Avx2 {
     pub fn detect() -> Option<Self> {
         (is_x86_feature_detected!("avx2") && is_x86_feature_detected!("fma")).then_some(Self(()))
     }
+
+    /// Products of bytes, of which `depth` slots at a time are added in 16 bits before they are widened.
+    #[inline(always)]
+    fn dot_by_halves(
+        self,
+        mut sum: __m256i,
+        codes: &[__m256i],
+        bytes: &[i32],
+        spacing: usize,
+        depth: usize,
+    ) -> __m256i {
+        let mut narrow = self.splat(0);
+        for slot in 0..codes.len() {
+            // SAFETY: `self` exists only where `detect` found this instruction.
+            narrow =
+                self.add16(narrow, unsafe { _mm256_maddubs_epi16(codes[slot], self.splat(bytes[spacing * slot])) });
+            if (slot + 1) % depth == 0 || slot + 1 == codes.len() {
+                (sum, narrow) = (self.dot_words(sum, narrow, self.splat16(1)), self.splat(0));
+            }
+        }
+        sum
+    }
 }
 
 impl Simd for Avx2 {
@@ -20,6 +42,9 @@ impl Simd for Avx2 {
     const DIRECT_LIMIT: usize = 3;
     const DIRECT_SHAPE: (usize, usize) = (2, 1);
     const PANEL_SHAPE: (usize, usize) = (2, 5);
+    const BYTE_DIRECT_LIMIT: usize = 2;
+    const BYTE_SHAPE: (usize, usize) = (8, 1);
+    const RUN_SLOTS: usize = 4;
     const STEP_SLOTS: usize = 8;
     /// `vpmaddubsw` saturates: two products of a byte and a digit must fit in 16 bits.
     const DIGIT_BITS: u32 = 7;
@@ -48,23 +73,20 @@ impl Simd for Avx2 {
         fn next_lane(a: __m256i) { _mm256_permutevar8x32_epi32(a, _mm256_setr_epi32(1, 2, 3, 4, 5, 6, 7, 0)) }
         fn previous_lane(a: __m256i) { _mm256_permutevar8x32_epi32(a, _mm256_setr_epi32(7, 0, 1, 2, 3, 4, 5, 6)) }
         fn dot_words(sum: __m256i, a: __m256i, b: __m256i) { _mm256_add_epi32(sum, _mm256_madd_epi16(a, b)) }
-        fn dot_bytes(sum: __m256i, codes: &[__m256i], digits: &[i32], spacing: usize, max_code: i32) {
-            // Small codes can be summed in 16 bits for a while before they are widened.
-            let depth = (i32::from(i16::MAX) / (max_code << Self::DIGIT_BITS)) as usize;
-            let (mut sum, mut narrow) = (sum, _mm256_setzero_si256());
-            for slot in 0..codes.len() {
-                narrow = _mm256_add_epi16(narrow, _mm256_maddubs_epi16(codes[slot], _mm256_set1_epi32(digits[spacing * slot])));
-                if (slot + 1) % depth == 0 || slot + 1 == codes.len() {
-                    sum = _mm256_add_epi32(sum, _mm256_madd_epi16(narrow, _mm256_set1_epi16(1)));
-                    narrow = _mm256_setzero_si256();
-                }
-            }
-            sum
-        }
         fn add_scaled(sums: __m256i, integers: __m256i, scale: f32) {
             let floats = _mm256_cvtepi32_ps(integers);
             _mm256_castps_si256(_mm256_fmadd_ps(floats, _mm256_set1_ps(scale), _mm256_castsi256_ps(sums)))
         }
+    }
+
+    #[inline(always)]
+    fn dot_bytes(self, sum: __m256i, codes: &[__m256i], digits: &[i32], spacing: usize, max_code: i32) -> __m256i {
+        self.dot_by_halves(sum, codes, digits, spacing, (i32::from(i16::MAX) / (max_code << Self::DIGIT_BITS)) as usize)
+    }
+
+    #[inline(always)]
+    fn dot_runs(self, sum: __m256i, codes: &[__m256i], bytes: &[i32], spacing: usize, _: i32) -> __m256i {
+        self.dot_by_halves(sum, codes, bytes, spacing, Self::RUN_SLOTS)
     }
 
     #[inline(always)]

@@ -24,7 +24,7 @@ impl Avx512 {
     }
 
     /// The tuning of the other vendor, which gives the same results on either.
-    #[cfg(all(test, feature = "cli"))]
+    #[cfg(all(test, feature = "command"))]
     pub fn retuned(self) -> Self {
         Self { spare_adders: !self.spare_adders }
     }

@@ -10,6 +10,9 @@ pub(super) mod portable;
 
 use crate::format::TILE;
 
+/// The most that [`Simd::RUN_SLOTS`] is.
+pub(super) const MAX_RUN_SLOTS: usize = 4;
+
 /// Work that is compiled once for each instruction set. `run` must be `#[inline(always)]`, as must all that it
 /// calls, or the intrinsics stay out of line.
 pub(super) trait Job {
@@ -33,6 +36,11 @@ pub(super) trait Simd: Copy {
     const DIRECT_SHAPE: (usize, usize);
     /// The same for the panel kernel.
     const PANEL_SHAPE: (usize, usize);
+    /// [`Simd::DIRECT_LIMIT`] and [`Simd::PANEL_SHAPE`] for activations of 8 bits.
+    const BYTE_DIRECT_LIMIT: usize = Self::DIRECT_LIMIT;
+    const BYTE_SHAPE: (usize, usize) = Self::PANEL_SHAPE;
+    /// Above one, [`Simd::dot_runs`] adds the products of so many slots in 16 bits, two columns of each to a sum.
+    const RUN_SLOTS: usize = 1;
     /// The most slots that the direct kernel gives [`Simd::dot_bytes`] at once.
     const STEP_SLOTS: usize = 2;
     /// The direct kernel splits an activation into two signed digits of this many bits.
@@ -103,6 +111,18 @@ pub(super) trait Simd: Copy {
         spacing: usize,
         max_code: i32,
     ) -> Self::Vector;
+    /// As [`Simd::dot_bytes`] for activations that are whole bytes, and that keep the sums of each run in range.
+    #[inline(always)]
+    fn dot_runs(
+        self,
+        sum: Self::Vector,
+        codes: &[Self::Vector],
+        bytes: &[i32],
+        spacing: usize,
+        max_code: i32,
+    ) -> Self::Vector {
+        self.dot_bytes(sum, codes, bytes, spacing, max_code)
+    }
     /// `sums + scale · integers`, where `sums` and the result hold the bits of floats.
     fn add_scaled(self, sums: Self::Vector, integers: Self::Vector, scale: f32) -> Self::Vector;
 

@@ -24,6 +24,7 @@ impl Simd for Neon {
     const DIRECT_LIMIT: usize = usize::MAX;
     const DIRECT_SHAPE: (usize, usize) = (4, 2);
     const PANEL_SHAPE: (usize, usize) = (4, 5);
+    const BYTE_DIRECT_LIMIT: usize = 2;
     const DIGIT_BITS: u32 = 8;
     const HAS_SIGNED_CODES: bool = true;
 
@@ -38,11 +39,31 @@ impl Simd for Neon {
         unsafe { enabled(self, job) }
     }
 
+    #[inline(always)]
+    fn lookup(self, table: &[u8; 64], bits: usize, low: int32x4_t, high: int32x4_t) -> int32x4_t {
+        let indices = if bits <= 4 { low } else { self.select(self.splat8(0x0f), low, high) };
+        let indices = cast(self.and(indices, self.splat8((1 << bits.max(4)) - 1)));
+        let [a, b, c, d]: [uint8x16_t; 4] = cast(*table);
+        // SAFETY: every aarch64 CPU has these instructions. They take longer with each register of their table.
+        cast(unsafe {
+            match bits {
+                ..=4 => vqtbl1q_u8(a, indices),
+                5 => vqtbl2q_u8(uint8x16x2_t(a, b), indices),
+                _ => vqtbl4q_u8(uint8x16x4_t(a, b, c, d), indices),
+            }
+        })
+    }
+
     intrinsics! {
         fn splat(value: i32) { vdupq_n_s32(value) }
         fn and(a: int32x4_t, b: int32x4_t) { vandq_s32(a, b) }
         fn xor(a: int32x4_t, b: int32x4_t) { veorq_s32(a, b) }
-        fn select(mask: int32x4_t, a: int32x4_t, b: int32x4_t) { vbslq_s32(cast(mask), a, b) }
+        fn select(mask: int32x4_t, a: int32x4_t, b: int32x4_t) {
+            // Given a constant mask, LLVM makes three instructions of the intrinsic.
+            let mut merged = b;
+            asm!("bit {:v}.16b, {:v}.16b, {:v}.16b", inout(vreg) merged, in(vreg) a, in(vreg) mask, options(pure, nomem, nostack, preserves_flags));
+            merged
+        }
         fn shl16(a: int32x4_t, bits: usize) { cast(vshlq_u16(cast(a), vdupq_n_s16(bits as i16))) }
         fn shr16(a: int32x4_t, bits: usize) { cast(vshlq_u16(cast(a), vdupq_n_s16(-(bits as i16)))) }
         fn add16(a: int32x4_t, b: int32x4_t) { cast(vaddq_s16(cast(a), cast(b))) }
@@ -51,16 +72,6 @@ impl Simd for Neon {
         fn shl32(a: int32x4_t, bits: u32) { vshlq_s32(a, vdupq_n_s32(bits as i32)) }
         fn next_lane(a: int32x4_t) { vextq_s32::<1>(a, a) }
         fn previous_lane(a: int32x4_t) { vextq_s32::<3>(a, a) }
-        fn lookup(table: &[u8; 64], bits: usize, low: int32x4_t, high: int32x4_t) {
-            let [a, b, c, d]: [uint8x16_t; 4] = cast(*table);
-            let both = vbslq_u8(vdupq_n_u8(0x0f), cast(low), cast(high));
-            // A lookup takes longer with each register of its table.
-            cast(match bits {
-                ..=4 => vqtbl1q_u8(a, vandq_u8(cast(low), vdupq_n_u8(0x0f))),
-                5 => vqtbl2q_u8(uint8x16x2_t(a, b), vandq_u8(both, vdupq_n_u8(0x1f))),
-                _ => vqtbl4q_u8(uint8x16x4_t(a, b, c, d), vandq_u8(both, vdupq_n_u8(0x3f))),
-            })
-        }
         fn dot_words(sum: int32x4_t, a: int32x4_t, b: int32x4_t) {
             let low = vmull_s16(vget_low_s16(cast(a)), vget_low_s16(cast(b)));
             vaddq_s32(sum, vpaddq_s32(low, vmull_high_s16(cast(a), cast(b))))
@@ -71,10 +82,10 @@ impl Simd for Neon {
                 // Its intrinsic is not stable yet.
                 asm!(
                     ".arch_extension dotprod",
-                    "sdot {sum:v}.4s, {codes:v}.16b, {digits:v}.4b[0]",
+                    "sdot {sum:v}.4s, {codes:v}.16b, {digits:v}.16b",
                     sum = inout(vreg) sum,
                     codes = in(vreg) veorq_s32(codes[slot], cast(flip)),
-                    digits = in(vreg) digits[spacing * slot],
+                    digits = in(vreg) vdupq_n_s32(digits[spacing * slot]),
                     options(pure, nomem, nostack, preserves_flags),
                 );
             }

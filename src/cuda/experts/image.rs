@@ -5,14 +5,14 @@ use std::mem::offset_of;
 use bytemuck::{Pod, Zeroable};
 
 use crate::cuda::abi::*;
-use crate::cuda::layout::{ALIGNMENT, CODEBOOKS};
+use crate::cuda::layout::ALIGNMENT;
 use crate::cuda::repack::Arrangement;
 use crate::error::{ensure, error};
 use crate::experts::Mixture;
 use crate::{Activation, Codebook, Expert, Result, memory};
 
 /// Changes with the image's layout, so that words kept from another release are refused.
-const REVISION: u32 = u32::from_le_bytes(*b"WSE1");
+const REVISION: u32 = u32::from_le_bytes(*b"WSE2");
 
 const _: () = assert!(offset_of!(WsExpertLayer, part) == 8 && offset_of!(WsPart, layer) == 0);
 
@@ -32,7 +32,7 @@ pub(super) struct Summary {
 
 impl Summary {
     pub fn codebook(&self) -> Codebook {
-        CODEBOOKS[self.codebook as usize]
+        Codebook::ALL[self.codebook as usize]
     }
 
     pub fn bytes(&self) -> usize {
@@ -45,7 +45,7 @@ impl Summary {
 
     pub fn from_words(words: &[u32]) -> Result<Self> {
         let is_possible = |this: &Self| {
-            let is_known = this.revision == REVISION && (this.codebook as usize) < CODEBOOKS.len();
+            let is_known = this.revision == REVISION && (this.codebook as usize) < Codebook::ALL.len();
             is_known && this.mixture.is_possible() && this.tiles.iter().all(|tiles| (1..1 << 20).contains(tiles))
         };
         let found = bytemuck::try_pod_read_unaligned(bytemuck::cast_slice(words)).ok().filter(is_possible);
@@ -63,7 +63,7 @@ pub(super) struct Planned<'a> {
 impl<'a> Planned<'a> {
     pub fn new(experts: &[Expert<'a>], activation: Activation) -> Result<Self> {
         let (mixture, codebook) = (Mixture::new(experts, activation)?, experts[0].down.codebook());
-        let number = CODEBOOKS.iter().take_while(|&&known| known != codebook).count() as u32;
+        let number = u32::from(codebook.number());
         let summary = Summary { revision: REVISION, codebook: number, mixture, ..Summary::zeroed() };
         let mut this = Self { summary, layers: Vec::new(), biases: Vec::new() };
 

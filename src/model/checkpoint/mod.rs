@@ -30,7 +30,7 @@ use super::text::settings::{Object, Settings};
 use super::text::tokenizer::Tokenizer;
 use super::text::{encoding, json};
 use crate::error::{ensure, error};
-use crate::{Error, Result};
+use crate::{ActivationBits, Error, Result};
 
 /// A dense or quantized model whose configuration and tensor shapes have been checked. It is cheap to clone.
 ///
@@ -44,6 +44,7 @@ pub struct Checkpoint {
     gguf: Option<Arc<Gguf>>,
     /// A tied head is not listed.
     entries: Arc<BTreeMap<String, Entry>>,
+    activations: ActivationBits,
 }
 
 /// Where a tensor is.
@@ -70,6 +71,11 @@ impl Checkpoint {
         Self::read(hub::resolve(model.as_ref(), &mut notify)?)
     }
 
+    /// Sets how far its packed layers may round their activations, when it is evaluated or run.
+    pub fn activations(self, activations: ActivationBits) -> Self {
+        Self { activations, ..self }
+    }
+
     fn read(path: PathBuf) -> Result<Self> {
         let (config, architecture, files, gguf, mut entries);
         if path.is_dir() {
@@ -90,7 +96,8 @@ impl Checkpoint {
         // Old checkpoints store the rotary frequencies, which every loader computes again.
         entries.retain(|name, _| !name.ends_with("rotary_emb.inv_freq"));
         let (config, architecture, entries) = (config.into(), architecture.into(), entries.into());
-        let mut model = Self { path, config, architecture, files, gguf, entries };
+        let mut model =
+            Self { path, config, architecture, files, gguf, entries, activations: ActivationBits::default() };
         model.untangle_head()?;
         model.check_tensors().map_err(|cause| cause.about(model.path.display()))?;
         Ok(model)

@@ -6,7 +6,7 @@ use super::folder::Shard;
 use crate::encode::ensure_finite;
 use crate::error::ensure;
 use crate::format::Tensor;
-use crate::{PackedLayer, Result};
+use crate::{ActivationBits, PackedLayer, Result};
 
 /// A linear layer's weights.
 pub enum Stored {
@@ -28,6 +28,10 @@ impl<'a> Reader<'a> {
 
     pub fn architecture(&self) -> &Architecture {
         &self.model.architecture
+    }
+
+    pub fn activations(&self) -> ActivationBits {
+        self.model.activations
     }
 
     pub fn tensor(&self, name: &str) -> Result<Tensor> {

@@ -6,13 +6,14 @@ use crate::theory::analysis::PROFILE_RATE;
 use crate::theory::{Analysis, Curve};
 
 /// The curves from the worst to the best on a typical layer, which is how they lie in the panels.
-const LEGEND_ORDER: [Curve; 8] = [
+const LEGEND_ORDER: [Curve; 9] = [
     Curve::GptqRect,
     Curve::WaterSicRect,
     Curve::Int,
     Curve::Trellis,
     Curve::GptqEntropy,
     Curve::WaterSicEntropy,
+    Curve::Window,
     Curve::TrellisEntropy,
     Curve::Waterfilling,
 ];
@@ -29,6 +30,7 @@ fn look(curve: Curve) -> (&'static str, Style) {
         Curve::TrellisEntropy => ("trellis, entropy-coded", shaped(GREEN)),
         Curve::Int => ("packed int codebook", packed(ORANGE)),
         Curve::Trellis => ("packed trellis codebook", packed(RED)),
+        Curve::Window => ("packed window codebook", packed(GREY)),
     }
 }
 

@@ -7,8 +7,8 @@
 use std::collections::BTreeMap;
 
 use super::coder::{Adaptive, Coder, Table, Token, table};
+use crate::Codebook;
 use crate::format::TILE;
-use crate::format::codebook::TAPS;
 
 const CLASSES_PER_OCTAVE: f64 = 4.0;
 /// The class of a mean magnitude of one. Class zero is for a channel of zeros.
@@ -17,6 +17,7 @@ const UNIT_CLASS: f64 = 48.0;
 const GAUSSIAN_CODES: f64 = 200.0;
 const LAPLACIAN_CODES: f64 = 50.0;
 
+const TAPS: [isize; 3] = Codebook::Trellis.taps();
 /// The positions around a tile's seam whose parities are the trellis's state there, as offsets from the tile's start.
 const STATE: std::ops::Range<isize> = TAPS[2]..TAPS[0];
 const STATE_BITS: usize = (STATE.end - STATE.start) as usize;

@@ -1,30 +1,36 @@
 //! The header of one GGUF file: its settings, and where its tensors are.
 
 use std::collections::BTreeMap;
-use std::io::Cursor;
 use std::ops::Range;
 use std::path::Path;
 
-use bytes::Buf;
-use candle_core::quantized::gguf_file::{Content, TensorInfo, Value};
+use bytes::{Buf, TryGetError};
+use serde_json::Value;
 
-use crate::Result;
+use super::blocks::Kind;
 use crate::error::{ensure, error};
 use crate::format::tensor_file::{ensure_not_pointer, map};
-use crate::model::parse_with;
 use crate::model::text::settings::Object;
+use crate::{Error, Result};
 
-/// The parser sees no more than this, which bounds what a damaged count can make it allocate.
+/// A header's text takes at most this much memory, whatever a damaged size says.
 const MOST_BYTES: usize = 32 << 20;
-/// A value of one byte takes about a hundred once it is parsed. The largest vocabularies need half as many.
+/// A value of one byte takes dozens once it is parsed. The largest vocabularies need half as many.
 const MOST_VALUES: u64 = 3_000_000;
-const STRING: u32 = 8;
-const ARRAY: u32 = 9;
 const MOST_DEPTH: usize = 64;
+const DEFAULT_ALIGNMENT: u64 = 32;
 
 pub struct Header {
     pub metadata: Object,
-    pub tensors: BTreeMap<String, (TensorInfo, Range<usize>)>,
+    pub tensors: BTreeMap<String, TensorInfo>,
+}
+
+pub struct TensorInfo {
+    pub kind: Kind,
+    /// With the slowest axis first, as safetensors has it.
+    pub shape: Vec<usize>,
+    /// Its place in the file.
+    pub bytes: Range<usize>,
 }
 
 impl Header {
@@ -32,113 +38,122 @@ impl Header {
         Self::parse(&map(path)?).map_err(|cause| cause.about(path.display()))
     }
 
-    fn parse(bytes: &[u8]) -> Result<Self> {
-        ensure_not_pointer(bytes)?;
-        ensure!(bytes.starts_with(b"GGUF"), InvalidInput, "this is neither a GGUF file nor a model folder");
-        let header = &bytes[..bytes.len().min(MOST_BYTES)];
-        // candle would divide by it. The `general` keys come first.
-        let zero_alignment = b"general.alignment\x04\0\0\0\0\0\0\0";
-        let is_aligned = header.windows(zero_alignment.len()).take(1 << 16).all(|bytes| bytes != zero_alignment);
-        ensure!(is_aligned, Corrupt, "`general.alignment` is zero");
-        let is_small = Census::of(header) <= MOST_VALUES;
-        ensure!(is_small, Corrupt, "the GGUF header declares more than {MOST_VALUES} values: it is damaged");
-        let content = parse_with("the GGUF header", || Content::read(&mut Cursor::new(header)).map_err(explain))?;
-        let mut tensors = BTreeMap::new();
-        for (name, info) in content.tensor_infos.into_iter().collect::<BTreeMap<_, _>>() {
-            let Some(place) = place(&info, content.tensor_data_offset).filter(|place| place.end <= bytes.len()) else {
-                let shape = info.shape.dims();
-                return Err(error!(
-                    Corrupt,
-                    "`{name}` of shape {shape:?} does not fit in the file: it is truncated or damaged"
-                ));
-            };
-            tensors.insert(name, (info, place));
-        }
-        let metadata = content.metadata.into_iter().map(|(key, value)| (key, to_json(value))).collect();
-        Ok(Self { metadata, tensors })
+    fn parse(file: &[u8]) -> Result<Self> {
+        ensure_not_pointer(file)?;
+        ensure!(file.starts_with(b"GGUF"), InvalidInput, "this is neither a GGUF file nor a model folder");
+        let header = &file[..file.len().min(MOST_BYTES)];
+        let mut reader = Reader::new(&header[4..])?;
+        let (tensor_count, entry_count) = (reader.count()?, reader.count()?);
+        let metadata: Object = (0..entry_count).map(|_| reader.entry()).collect::<Result<_>>()?;
+        let listed: Vec<_> = (0..tensor_count).map(|_| reader.tensor()).collect::<Result<_>>()?;
+
+        let alignment = metadata.get("general.alignment").and_then(Value::as_u64).unwrap_or(DEFAULT_ALIGNMENT);
+        ensure!(alignment > 0, Corrupt, "`general.alignment` is zero");
+        let data_start = ((header.len() - reader.rest.len()) as u64).next_multiple_of(alignment);
+        let placed = |(name, kind, shape, offset): (String, Kind, Vec<usize>, u64)| {
+            let bytes = data_start.checked_add(offset).and_then(|start| place(kind, &shape, start));
+            let bytes = bytes.filter(|bytes| bytes.end <= file.len()).ok_or_else(|| {
+                error!(Corrupt, "`{name}` of shape {shape:?} does not fit in the file: it is truncated or damaged")
+            })?;
+            Ok((name, TensorInfo { kind, shape, bytes }))
+        };
+        Ok(Self { metadata, tensors: listed.into_iter().map(placed).collect::<Result<_>>()? })
     }
 }
 
-/// Counts the values that a header declares, before any is allocated. Damage ends the count, and is left to the parser.
-struct Census<'a> {
+/// A tensor's bytes in the file, if its shape and its start make sense.
+fn place(kind: Kind, shape: &[usize], start: u64) -> Option<Range<usize>> {
+    let count = shape.iter().try_fold(1_usize, |count, &size| count.checked_mul(size)).filter(|&count| count > 0)?;
+    shape.last().filter(|row| row.is_multiple_of(kind.values))?;
+    let start = usize::try_from(start).ok().filter(|start| start.is_multiple_of(4))?;
+    Some(start..start.checked_add((count / kind.values).checked_mul(kind.bytes)?)?)
+}
+
+struct Reader<'a> {
     rest: &'a [u8],
     /// Version 1 has sizes of 32 bits.
     size_bytes: usize,
+    /// How many the header has declared so far.
     values: u64,
 }
 
-impl Census<'_> {
-    fn of(header: &[u8]) -> u64 {
-        let size_bytes = if header.get(4) == Some(&1) { 4 } else { 8 };
-        let mut census = Census { rest: header.get(8..).unwrap_or_default(), size_bytes, values: 0 };
-        census.metadata();
-        census.values
+fn cut_short(_: TryGetError) -> Error {
+    error!(Corrupt, "the GGUF header ends early: it is truncated or damaged")
+}
+
+impl<'a> Reader<'a> {
+    /// Reads the version, which follows the magic.
+    fn new(mut rest: &'a [u8]) -> Result<Self> {
+        let version = rest.try_get_u32_le().map_err(cut_short)?;
+        ensure!(!(1..=3).contains(&version.swap_bytes()), Unsupported, "big-endian GGUF files are not supported");
+        ensure!(
+            (1..=3).contains(&version),
+            Unsupported,
+            "GGUF version {version} is unknown: the file is damaged or too new"
+        );
+        Ok(Self { rest, size_bytes: if version == 1 { 4 } else { 8 }, values: 0 })
     }
 
-    fn metadata(&mut self) -> Option<()> {
-        let (_tensors, entries) = (self.count()?, self.count()?);
-        (0..entries).try_for_each(|_| {
-            self.value(STRING, 0)?;
-            let kind = self.rest.try_get_u32_le().ok()?;
-            self.value(kind, 0)
+    fn integer(&mut self, bytes: usize) -> Result<u64> {
+        self.rest.try_get_uint_le(bytes).map_err(cut_short)
+    }
+
+    fn size(&mut self) -> Result<usize> {
+        Ok(self.integer(self.size_bytes)?.try_into().unwrap_or(usize::MAX))
+    }
+
+    fn count(&mut self) -> Result<usize> {
+        let count = self.size()?;
+        self.declare(count)
+    }
+
+    fn declare(&mut self, count: usize) -> Result<usize> {
+        self.values = self.values.saturating_add(count as u64);
+        ensure!(
+            self.values <= MOST_VALUES,
+            Corrupt,
+            "the GGUF header declares more than {MOST_VALUES} values: it is damaged"
+        );
+        Ok(count)
+    }
+
+    /// Some writers end a text with zeros, or cut a character in two.
+    fn text(&mut self) -> Result<String> {
+        let (requested, available) = (self.size()?, self.rest.len());
+        let text = self.rest.split_off(..requested).ok_or(TryGetError { requested, available }).map_err(cut_short)?;
+        Ok(String::from_utf8_lossy(text).trim_end_matches('\0').into())
+    }
+
+    fn entry(&mut self) -> Result<(String, Value)> {
+        let (key, kind) = (self.text()?, self.integer(4)?);
+        Ok((key, self.value(kind, 0)?))
+    }
+
+    fn value(&mut self, kind: u64, depth: usize) -> Result<Value> {
+        Ok(match kind {
+            0 | 2 | 4 => self.integer(1 << (kind / 2))?.into(),
+            1 | 3 | 5 => self.rest.try_get_int_le(1 << (kind / 2)).map_err(cut_short)?.into(),
+            6 => f32::from_bits(self.integer(4)? as u32).into(),
+            7 => (self.integer(1)? != 0).into(),
+            8 => self.text()?.into(),
+            9 => {
+                ensure!(depth < MOST_DEPTH, Corrupt, "the GGUF header nests arrays {depth} deep: it is damaged");
+                let (kind, count) = (self.integer(4)?, self.count()?);
+                (0..count).map(|_| self.value(kind, depth + 1)).collect::<Result<_>>()?
+            }
+            10 => self.integer(8)?.into(),
+            11 => self.integer(8)?.cast_signed().into(),
+            12 => f64::from_bits(self.integer(8)?).into(),
+            _ => return Err(error!(Corrupt, "the GGUF header has a value of type {kind}: it is damaged")),
         })
     }
 
-    fn count(&mut self) -> Option<u64> {
-        let count = self.rest.try_get_uint_le(self.size_bytes).ok()?;
-        self.values = self.values.saturating_add(count);
-        (self.values <= MOST_VALUES).then_some(count)
-    }
-
-    fn value(&mut self, kind: u32, depth: usize) -> Option<()> {
-        let bytes = match kind {
-            0 | 1 | 7 => 1,
-            2 | 3 => 2,
-            4..=6 => 4,
-            10..=12 => 8,
-            STRING => self.rest.try_get_uint_le(self.size_bytes).ok()?,
-            ARRAY if depth <= MOST_DEPTH => {
-                let (kind, count) = (self.rest.try_get_u32_le().ok()?, self.count()?);
-                return (0..count).try_for_each(|_| self.value(kind, depth + 1));
-            }
-            _ => return None,
-        };
-        self.rest = self.rest.get(usize::try_from(bytes).ok()?..)?;
-        Some(())
-    }
-}
-
-fn explain(cause: candle_core::Error) -> String {
-    let message = cause.to_string().lines().next().unwrap_or_default().to_owned();
-    match message.strip_prefix("unknown dtype for tensor ") {
-        Some(kind) => format!("ggml type {kind} is not supported: use an F32, F16, BF16, Q4_0 to Q8_0 or K-quant file"),
-        None => format!("it is truncated or damaged: {message}"),
-    }
-}
-
-/// A tensor's bytes in the file, if its shape and offset make sense.
-fn place(info: &TensorInfo, data_offset: u64) -> Option<Range<usize>> {
-    let (shape, kind) = (info.shape.dims(), info.ggml_dtype);
-    let count = shape.iter().try_fold(1_usize, |count, &size| count.checked_mul(size)).filter(|&count| count > 0)?;
-    shape.last().filter(|row| row.is_multiple_of(kind.block_size()))?;
-    let start = usize::try_from(data_offset.checked_add(info.offset)?).ok().filter(|start| start.is_multiple_of(4))?;
-    Some(start..start.checked_add((count / kind.block_size()).checked_mul(kind.type_size())?)?)
-}
-
-fn to_json(value: Value) -> serde_json::Value {
-    match value {
-        Value::U8(number) => number.into(),
-        Value::I8(number) => number.into(),
-        Value::U16(number) => number.into(),
-        Value::I16(number) => number.into(),
-        Value::U32(number) => number.into(),
-        Value::I32(number) => number.into(),
-        Value::U64(number) => number.into(),
-        Value::I64(number) => number.into(),
-        Value::F32(number) => number.into(),
-        Value::F64(number) => number.into(),
-        Value::Bool(flag) => flag.into(),
-        Value::String(text) => text.into(),
-        Value::Array(items) => items.into_iter().map(to_json).collect(),
+    /// A tensor's name, type, shape and offset among the data.
+    fn tensor(&mut self) -> Result<(String, Kind, Vec<usize>, u64)> {
+        let (name, axes) = (self.text()?, self.integer(4)? as usize);
+        let mut shape: Vec<usize> = (0..self.declare(axes)?).map(|_| self.size()).collect::<Result<_>>()?;
+        shape.reverse();
+        let kind = Kind::new(self.integer(4)? as u32).map_err(|cause| cause.about(format_args!("`{name}`")))?;
+        Ok((name, kind, shape, self.integer(8)?))
     }
 }

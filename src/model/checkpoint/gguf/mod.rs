@@ -1,5 +1,6 @@
 //! A Llama GGUF file, read as the Hugging Face checkpoint that it was converted from.
 
+mod blocks;
 mod header;
 mod parts;
 pub mod tokenizer;
@@ -7,27 +8,20 @@ pub mod tokenizer;
 use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::Read;
-use std::ops::Range;
 use std::path::{Path, PathBuf};
 
-use candle_core::Device;
-use candle_core::quantized::GgmlDType;
-use candle_core::quantized::ggml_file::qtensor_from_ggml;
-use candle_core::quantized::gguf_file::TensorInfo;
-use half::f16;
-use half::slice::HalfFloatSliceExt;
 use safetensors::Dtype;
 use serde_json::json;
 
+use self::header::TensorInfo;
 use super::Entry;
 use super::architecture::{self, ATTENTION_NORM, EMBEDDING, FINAL_NORM, HEAD, MLP_NORM, PROJECTIONS, in_block};
 use super::rope::Rope;
+use crate::Result;
 use crate::error::{ensure, error};
 use crate::format::Tensor;
 use crate::format::tensor_file::map;
-use crate::model::parse_with;
 use crate::model::text::settings::{Object, Settings, required};
-use crate::{Result, memory};
 
 /// In the order of [`PROJECTIONS`].
 const PROJECTION_NAMES: [&str; 7] = ["attn_q", "attn_k", "attn_v", "attn_output", "ffn_gate", "ffn_up", "ffn_down"];
@@ -44,7 +38,6 @@ pub struct Gguf {
 struct Place {
     info: TensorInfo,
     file: usize,
-    bytes: Range<usize>,
 }
 
 pub fn is_gguf(path: &Path) -> bool {
@@ -61,14 +54,14 @@ impl Gguf {
             if file == 0 {
                 model.metadata = header.metadata;
             }
-            for (name, (info, bytes)) in header.tensors {
+            for (name, info) in header.tensors {
                 ensure!(
                     !model.tensors.contains_key(&name),
                     Corrupt,
                     "{}: `{name}` is in another part too",
                     path.display()
                 );
-                model.tensors.insert(name, Place { info, file, bytes });
+                model.tensors.insert(name, Place { info, file });
             }
             model.paths.push(path);
         }
@@ -99,12 +92,12 @@ impl Gguf {
         let mut config = json!({
             "architectures": ["LlamaForCausalLM"],
             "model_type": "llama",
-            "dtype": match dense_type(embedding.ggml_dtype) {
+            "dtype": match embedding.kind.dtype {
                 Dtype::F32 => "float32",
                 Dtype::BF16 => "bfloat16",
                 _ => "float16",
             },
-            "vocab_size": embedding.shape.dims()[0],
+            "vocab_size": embedding.shape[0],
             "hidden_size": hidden,
             "intermediate_size": needed("feed_forward_length")?,
             "num_hidden_layers": needed("block_count")?,
@@ -150,10 +143,10 @@ impl Gguf {
     }
 
     pub fn entries(&self) -> Result<BTreeMap<String, Entry>> {
-        let entry = |(name, Place { info, file, .. }): (&String, &Place)| {
+        let entry = |(name, Place { info, file }): (&String, &Place)| {
             let translated =
                 translate(name).ok_or_else(|| error!(Unsupported, "`{name}` is not a tensor of a Llama model"))?;
-            let (dtype, shape) = (dense_type(info.ggml_dtype), info.shape.dims().to_vec());
+            let (dtype, shape) = (info.kind.dtype, info.shape.clone());
             Ok((translated, Entry { file: *file, stored_name: name.clone(), dtype, shape, is_packed: false }))
         };
         self.tensors.iter().filter(|(name, _)| *name != ROPE_FACTORS).map(entry).collect()
@@ -161,46 +154,16 @@ impl Gguf {
 
     /// A tensor by its GGUF name. Quantized types are expanded to f16.
     pub fn tensor(&self, name: &str, head_size: usize) -> Result<Tensor> {
-        let Place { info, file, bytes: place } = required(name, self.tensors.get(name))?;
+        let Place { info: TensorInfo { kind, shape, bytes: place }, file } = required(name, self.tensors.get(name))?;
         let path = &self.paths[*file];
         let file = map(path)?;
         ensure!(place.end <= file.len(), Corrupt, "{} has been cut short while in use", path.display());
-        let (stored, shape) = (file.slice(place.clone()), info.shape.dims().to_vec());
-        let data = match info.ggml_dtype {
-            GgmlDType::F32 | GgmlDType::F16 | GgmlDType::BF16 => stored,
-            kind => expand(kind, &stored).map_err(|cause| cause.about(name))?.into(),
-        };
+        let stored = file.slice(place.clone());
+        let data = kind.expand(&stored).map_err(|cause| cause.about(name))?.map_or(stored, Into::into);
         let is_rotated = name.contains(".attn_q.") || name.contains(".attn_k.");
         let data = if is_rotated { split_pairs(&data, data.len() / shape[0], head_size).into() } else { data };
-        Ok(Tensor { dtype: dense_type(info.ggml_dtype), shape, data })
+        Ok(Tensor { dtype: kind.dtype, shape: shape.clone(), data })
     }
-}
-
-fn dense_type(kind: GgmlDType) -> Dtype {
-    match kind {
-        GgmlDType::F32 => Dtype::F32,
-        GgmlDType::BF16 => Dtype::BF16,
-        _ => Dtype::F16,
-    }
-}
-
-/// Quantized blocks as the bytes of f16 values, a run at a time so that no f32 copy of the whole is made.
-fn expand(kind: GgmlDType, stored: &[u8]) -> Result<Vec<u8>> {
-    const RUN_BLOCKS: usize = 4096;
-    let count = |bytes: &[u8]| bytes.len() / kind.type_size() * kind.block_size();
-    let mut expanded = memory::zeroed::<u8>(2 * count(stored), "a dense tensor")?;
-    let mut halves = Vec::new();
-    for (run, target) in
-        stored.chunks(RUN_BLOCKS * kind.type_size()).zip(expanded.chunks_mut(2 * RUN_BLOCKS * kind.block_size()))
-    {
-        let values = parse_with("the tensor", || {
-            qtensor_from_ggml(kind, run, vec![count(run)], &Device::Cpu)?.dequantize(&Device::Cpu)?.to_vec1::<f32>()
-        })?;
-        halves.resize(values.len(), f16::ZERO);
-        halves.convert_from_f32_slice(&values);
-        target.copy_from_slice(bytemuck::cast_slice(&halves));
-    }
-    Ok(expanded)
 }
 
 /// llama.cpp rotates neighbouring rows of a head together, and transformers rows that are half a head apart.

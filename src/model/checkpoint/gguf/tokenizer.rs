@@ -1,7 +1,6 @@
 //! Writes a GGUF file's vocabulary as the tokenizer files of a Hugging Face folder.
 //!
-//! candle's own conversion has no SentencePiece, and splits text by GPT-2's rule, with a leading space, for
-//! `llama-bpe` and `smollm`. The rules here are those that llama.cpp applies.
+//! The rules for splitting text are those that llama.cpp applies.
 
 use std::collections::{BTreeMap, HashMap};
 

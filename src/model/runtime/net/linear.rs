@@ -7,13 +7,14 @@ use crate::cpu::CpuLayer;
 use crate::error::error;
 use crate::model::checkpoint::architecture::{LayerShape, bias};
 use crate::model::checkpoint::{Reader, Stored};
-use crate::{PackedLayer, Result};
+use crate::{ActivationBits, Batch, PackedLayer, Result};
 
 /// A clone shares the weights.
 #[derive(Clone)]
 pub struct Linear {
     weights: Weights,
     bias: Option<Vec<f32>>,
+    activations: ActivationBits,
     pub outputs: usize,
     pub inputs: usize,
 }
@@ -31,7 +32,7 @@ impl Linear {
             Stored::Packed(layer) => Weights::Packed(CpuLayer::new(&layer)?.into()),
         };
         let bias = shape.has_bias.then(|| reader.finite_values(&bias(&shape.name))).transpose()?;
-        Ok(Self { weights, bias, outputs: shape.outputs, inputs: shape.inputs })
+        Ok(Self { weights, bias, activations: reader.activations(), outputs: shape.outputs, inputs: shape.inputs })
     }
 
     /// Puts `layer` in the place of the weights.
@@ -42,9 +43,12 @@ impl Linear {
 
     /// Resizes `y` and fills it with the outputs for `x`.
     pub fn forward(&self, x: &[f32], y: &mut Vec<f32>) -> Result<()> {
-        y.resize(x.len() / self.inputs * self.outputs, 0.0);
+        let tokens = x.len() / self.inputs;
+        y.resize(tokens * self.outputs, 0.0);
         match &self.weights {
-            Weights::Packed(layer) => layer.matmul(x, self.bias.as_deref(), y)?,
+            Weights::Packed(layer) => {
+                layer.matmul_batch(Batch::new(tokens).activations(self.activations), x, self.bias.as_deref(), y)?
+            }
             Weights::Dense(matrix) => {
                 matrix.multiply(x, y);
                 if let Some(bias) = &self.bias {

@@ -5,7 +5,7 @@
 use std::sync::{Mutex, PoisonError};
 
 use crate::Result;
-use crate::cpu::pool;
+use crate::threads::pool;
 
 /// The results of `task`, in the order of `items`.
 pub fn map<T: Send, R: Send>(items: impl IntoIterator<Item = T>, task: impl Fn(T) -> R + Sync) -> Vec<R> {
