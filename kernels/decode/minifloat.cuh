@@ -31,7 +31,6 @@ struct Path {
     __device__ __forceinline__ u32 at() const {
         constexpr int kShift = kAhead - kTap;
         if constexpr (kShift == 0) return own;
-        else if constexpr (kShift == 8) return before;
         else return __byte_perm(pairs[0] << kShift, pairs[1] << kShift, 0x7351);
     }
 };

@@ -43,7 +43,5 @@ mod _native {
     #[pymodule_export]
     const VERSION: &str = env!("CARGO_PKG_VERSION");
     #[pymodule_export]
-    const FORMAT_VERSION: u16 = watersic::format::VERSION;
-    #[pymodule_export]
     const HAS_CUDA: bool = cfg!(feature = "cuda");
 }

@@ -11,6 +11,9 @@ import watersic
 
 ROOT = Path(__file__).parents[2]
 GOLDEN = ROOT / "tests/golden/v1/layers.safetensors"
+# In the order of their numbers in a record.
+CODEBOOKS = ["int", "trellis", "window"]
+HAS_BYTE_KERNEL = bool({"avx2", "asimddp"} & set(Path("/proc/cpuinfo").read_text().split()))
 
 
 def sealed(body):
@@ -22,7 +25,7 @@ def random_layer(seed, n, k, codebook="trellis", scale=1.0):
     rng = np.random.default_rng(seed)
     widths = rng.integers(1, 7, k)
     columns = widths << 11 | 32 * widths + rng.integers(0, 32, k)
-    header = b"WSIC" + struct.pack("<HBBIIIf", 1, codebook == "trellis", 0, n, k, k, scale * k**-0.5)
+    header = b"WSIC" + struct.pack("<HBBIIIf", 1, CODEBOOKS.index(codebook), 0, n, k, k, scale * k**-0.5)
     row_scales = rng.integers(0, 8, n).astype(np.uint8)
     codes = rng.bytes(8 * int(widths.sum()) * -(-n // 64))
     return watersic.PackedLayer.from_bytes(

@@ -5,7 +5,7 @@ import threading
 
 import numpy as np
 import pytest
-from support import normal, random_layer, relative_error
+from support import CODEBOOKS, HAS_BYTE_KERNEL, normal, random_layer, relative_error
 
 import watersic
 
@@ -45,6 +45,14 @@ def test_layers_that_share_an_input_are_one_call(layer):
         watersic.CpuLayer([layer, random_layer(0, N, K + 1)])
 
 
+def test_activations_can_have_8_bits(layer):
+    repacked, x = watersic.CpuLayer(layer), normal(1, 9, K)
+    error = relative_error(repacked.matmul(x, activations=8), repacked.matmul(x))
+    assert error < 2e-2 and (error > 1e-3 or not HAS_BYTE_KERNEL)
+    with pytest.raises(ValueError, match="16 or 8"):
+        repacked.matmul(x, activations=4)
+
+
 def test_no_tokens_give_no_outputs(layer):
     assert watersic.CpuLayer(layer).matmul(normal(0, 2, 0, K)).shape == (2, 0, N)
 
@@ -76,7 +84,7 @@ def test_other_python_threads_run_during_a_call():
         other.join()
 
 
-@pytest.mark.parametrize("codebook", ["trellis", "int"])
+@pytest.mark.parametrize("codebook", CODEBOOKS)
 def test_four_row_parallel_shards_of_29568_inputs_add_up(codebook):
     whole, x = random_layer(3, 96, 29568, codebook), normal(4, 3, 29568)
     ranges = [(start, start + 7392) for start in range(0, 29568, 7392)]

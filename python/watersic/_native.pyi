@@ -15,7 +15,6 @@ _Experts: TypeAlias = Sequence[tuple[Any, ...]]
 _Activation: TypeAlias = str | tuple[float, float, float]
 
 VERSION: str
-FORMAT_VERSION: int
 HAS_CUDA: bool
 
 @final

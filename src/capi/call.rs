@@ -6,7 +6,7 @@ use super::arguments::{ensure_addressable, values};
 #[cfg(feature = "cuda")]
 use crate::cuda::{DevicePointer, RawCall};
 use crate::error::{ensure, error};
-use crate::{ActivationBits, Batch, FloatType, Result};
+use crate::{Batch, FloatType, Result};
 
 /// `WATERSIC_F32`, `WATERSIC_F16` or `WATERSIC_BF16`.
 pub type WatersicType = u32;
@@ -19,8 +19,9 @@ pub const WATERSIC_BF16: WatersicType = 3;
 
 /// Far more than the structure will ever grow to. A larger `size` was never set.
 const MOST_CALL_BYTES: usize = 1024;
-/// What the first release's header passes.
+/// What every released header passes. Once a field is appended, `read` must still take this size, and zero the rest.
 const FIRST_CALL_BYTES: usize = 7 * size_of::<usize>() + 8;
+const _: () = assert!(size_of::<WatersicCall>() == FIRST_CALL_BYTES);
 
 /// `y = x * transpose(W) + bias`. Zero the whole structure and then set its fields: later versions may append
 /// fields, whose default is zero. Pointers need only be aligned to one element.
@@ -45,12 +46,10 @@ pub struct WatersicCall {
     x_type: WatersicType,
     /// The type of `y`.
     y_type: WatersicType,
-    /// 0 or 16 for a relative error of at most 1e-3. With 8 a CPU may round the activations to bytes, which is faster.
-    activation_bits: usize,
 }
 
 impl WatersicCall {
-    /// Copies a call, which another header may have made shorter or longer.
+    /// Copies a call, which a later header may have made longer.
     ///
     /// # Safety
     ///
@@ -58,36 +57,22 @@ impl WatersicCall {
     pub(super) unsafe fn read(call: *const Self) -> Result<Self> {
         ensure_addressable(call, 1, "call")?;
         // SAFETY: the pointer was checked, and every version of the structure starts with its size.
-        let size = unsafe { call.cast::<usize>().read() };
+        let (size, known) = (unsafe { call.cast::<usize>().read() }, FIRST_CALL_BYTES);
         ensure!(
-            (FIRST_CALL_BYTES..=MOST_CALL_BYTES).contains(&size),
+            (known..=MOST_CALL_BYTES).contains(&size),
             InvalidInput,
             "`call->size` is {size}: set it to sizeof(WatersicCall)"
         );
-        // SAFETY: the caller vouches for `size` bytes.
-        let (known, newer) = unsafe { values(call.cast::<u8>(), size, "call") }?.split_at(size.min(size_of::<Self>()));
-        let is_understood = newer.iter().all(|&byte| byte == 0);
+        // SAFETY: the caller vouches for `size` bytes, which cover the whole of `Self`.
+        let (call, bytes) = unsafe { (call.read(), values(call.cast::<u8>(), size, "call")?) };
+        let is_understood = bytes[known..].iter().all(|&byte| byte == 0);
         ensure!(is_understood, Unsupported, "the call sets a field that is newer than this library: upgrade watersic");
-
-        // SAFETY: zero is a value of every field, and `known` is no longer than the structure that it is copied into.
-        let call = unsafe {
-            let mut copy: Self = std::mem::zeroed();
-            (&raw mut copy).cast::<u8>().copy_from_nonoverlapping(known.as_ptr(), known.len());
-            copy
-        };
-        let bits = call.activation_bits;
-        ensure!(
-            bits == 0 || ActivationBits::try_from(bits).is_ok(),
-            Unsupported,
-            "`activation_bits` is {bits}: use 0, 16 or 8, or upgrade watersic"
-        );
         Ok(call)
     }
 
     pub(super) fn batch(&self) -> Batch {
         let given = |stride| Some(stride).filter(|&stride| stride != 0);
-        let batch = Batch::new(self.tokens).activations(self.activation_bits.try_into().unwrap_or_default());
-        let batch = given(self.x_stride).into_iter().fold(batch, Batch::x_stride);
+        let batch = given(self.x_stride).into_iter().fold(Batch::new(self.tokens), Batch::x_stride);
         given(self.y_stride).into_iter().fold(batch, Batch::y_stride)
     }
 

@@ -7,8 +7,11 @@ use super::call::WatersicCall;
 use super::layer::WatersicLayer;
 use super::status::{WatersicStatus, guard};
 use crate::cpu::{self, CpuLayer};
-use crate::error::ensure;
-use crate::{Batch, Element, FloatType, Result};
+use crate::error::{ensure, error};
+use crate::{ActivationBits, Batch, Element, FloatType, Result};
+
+/// Lets a CPU round the activations to bytes. It is faster, with a relative error of about 1e-2.
+pub const WATERSIC_CPU_8_BIT_ACTIVATIONS: u32 = 1;
 
 /// A layer repacked for the fastest kernel that this CPU can run.
 pub struct WatersicCpuLayer(CpuLayer);
@@ -51,11 +54,22 @@ pub unsafe extern "C" fn watersic_cpu_matmul(
     layer: *const WatersicCpuLayer,
     call: *const WatersicCall,
 ) -> WatersicStatus {
+    // SAFETY: the header asks the same of both functions.
+    unsafe { watersic_cpu_matmul_with(layer, call, 0) }
+}
+
+/// As `watersic_cpu_matmul`. `flags` is 0 or `WATERSIC_CPU_8_BIT_ACTIVATIONS`.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn watersic_cpu_matmul_with(
+    layer: *const WatersicCpuLayer,
+    call: *const WatersicCall,
+    flags: u32,
+) -> WatersicStatus {
     guard(|| {
         // SAFETY: the header asks for a live handle and a call of the size that it states.
         let (layer, call) = unsafe { (&reference(layer, "layer")?.0, WatersicCall::read(call)?) };
         // SAFETY: the header asks for buffers of the sizes and types that the call states.
-        unsafe { on_host(layer, &call) }
+        unsafe { on_host(layer, &call, flags) }
     })
 }
 
@@ -80,7 +94,12 @@ impl HostCall for CpuLayer {
 /// # Safety
 ///
 /// Each of the call's pointers is null, or points to as many values of its type as the call says.
-pub(super) unsafe fn on_host<T: HostCall>(layer: &T, call: &WatersicCall) -> Result<()> {
+pub(super) unsafe fn on_host<T: HostCall>(layer: &T, call: &WatersicCall, flags: u32) -> Result<()> {
+    let bits = match flags {
+        0 => ActivationBits::Sixteen,
+        WATERSIC_CPU_8_BIT_ACTIVATIONS => ActivationBits::Eight,
+        _ => return Err(error!(Unsupported, "`flags` is {flags}, which is newer than this library: upgrade watersic")),
+    };
     let (x_type, y_type) = call.types()?;
     let multiply = match x_type {
         FloatType::F32 => multiplier::<T, f32>(y_type),
@@ -88,10 +107,10 @@ pub(super) unsafe fn on_host<T: HostCall>(layer: &T, call: &WatersicCall) -> Res
         FloatType::BF16 => multiplier::<T, bf16>(y_type),
     };
     // SAFETY: it is the function for the call's types, and the caller vouches for the rest.
-    unsafe { multiply(layer, call) }
+    unsafe { multiply(layer, call, call.batch().activations(bits)) }
 }
 
-fn multiplier<T: HostCall, X: Element>(y_type: FloatType) -> unsafe fn(&T, &WatersicCall) -> Result<()> {
+fn multiplier<T: HostCall, X: Element>(y_type: FloatType) -> unsafe fn(&T, &WatersicCall, Batch) -> Result<()> {
     match y_type {
         FloatType::F32 => multiply::<T, X, f32>,
         FloatType::F16 => multiply::<T, X, f16>,
@@ -101,9 +120,9 @@ fn multiplier<T: HostCall, X: Element>(y_type: FloatType) -> unsafe fn(&T, &Wate
 
 /// # Safety
 ///
-/// As for [`on_host`], and the call must have these types.
-unsafe fn multiply<T: HostCall, X: Element, Y: Element>(layer: &T, call: &WatersicCall) -> Result<()> {
-    let ((n, k), batch) = (layer.shape(), call.batch());
+/// As for [`on_host`], and the call must have these types and this batch.
+unsafe fn multiply<T: HostCall, X: Element, Y: Element>(layer: &T, call: &WatersicCall, batch: Batch) -> Result<()> {
+    let (n, k) = layer.shape();
     let strides = batch.resolve(n, k)?;
     if strides.tokens == 0 {
         return Ok(());

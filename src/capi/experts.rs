@@ -116,7 +116,8 @@ pub unsafe extern "C" fn watersic_cpu_experts_free(experts: *mut WatersicCpuExpe
 }
 
 /// Each row of `y` becomes the weighted sum, in a fixed order, of the experts that its token has chosen. `ids` and
-/// `weights` are [M, chosen], and an id that is no expert's, such as -1, adds nothing. The call has no bias.
+/// `weights` are [M, chosen], and an id that is no expert's, such as -1, adds nothing. The call has no bias, and
+/// `flags` is as for `watersic_cpu_matmul_with`.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn watersic_cpu_experts_forward(
     experts: *const WatersicCpuExperts,
@@ -124,6 +125,7 @@ pub unsafe extern "C" fn watersic_cpu_experts_forward(
     chosen: usize,
     ids: *const i32,
     weights: *const f32,
+    flags: u32,
 ) -> WatersicStatus {
     guard(|| {
         // SAFETY: the header asks for a live handle and a call of the size that it states.
@@ -136,7 +138,7 @@ pub unsafe extern "C" fn watersic_cpu_experts_forward(
                 unsafe { (values(ids, pairs, "ids")?.into(), values(weights, pairs, "weights")?.into()) };
         }
         // SAFETY: the header asks for buffers of the sizes and types that the call states.
-        unsafe { on_host(&routed, &call) }
+        unsafe { on_host(&routed, &call, flags) }
     })
 }
 

@@ -149,7 +149,10 @@ fn to_16_bits<S: Simd>(values: &[f32; BLOCK_COLUMNS], packing: &Packing, direct:
 fn start_of<S: Simd>(sum: i32, packing: &Packing, multiplies_bytes: bool) -> i32 {
     let [fine, coarse] = packing.max_bytes().map(S::code_shift);
     let shift = if multiplies_bytes { fine + (coarse << packing.coarse_shift()) } else { 0 };
-    (sum.wrapping_mul(-packing.offset()) >> packing.gain().ilog2()).wrapping_add(sum.wrapping_mul(shift))
+    // A gain of two leaves halves. They go to the even number, or their errors would add up over the blocks.
+    let offset = sum.wrapping_mul(-packing.offset());
+    let offset = if packing.gain() == 2 { offset.wrapping_add(offset >> 1 & 1) >> 1 } else { offset };
+    offset.wrapping_add(sum.wrapping_mul(shift))
 }
 
 #[inline(always)]

@@ -148,7 +148,7 @@ impl Drop for Allocation {
     fn drop(&mut self) {
         let mut mode = CUstreamCaptureMode::CU_STREAM_CAPTURE_MODE_RELAXED;
         // SAFETY: the mode is a live variable, and the second exchange restores the thread's own. The allocation is
-        // ours, and the driver waits for running kernels before it frees.
+        // ours, and the driver waits for running kernels before it frees what `cuMemAlloc` gave, as a test checks.
         let _ = self.context.enter(|| unsafe {
             sys::cuThreadExchangeStreamCaptureMode(&mut mode).result().map_err(failure("freeing"))?;
             let freed = result::free_sync(self.address);

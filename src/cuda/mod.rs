@@ -3,6 +3,10 @@
 //! A call is one launch on the caller's stream, or two for more than 16 tokens. It allocates nothing, copies nothing
 //! and never synchronises, so it can be captured in a CUDA graph. All of its scratch memory is the caller's workspace.
 //!
+//! Two rules come with cudarc's buffers. Make them and their streams from one `CudaContext` value, since cudarc orders
+//! their uses only within it. To capture a call, first call its `disable_event_tracking`: a capture cannot wait for the
+//! events that cudarc otherwise attaches to them.
+//!
 //! ```no_run
 //! use watersic::Batch;
 //! use watersic::cuda::{self, CudaLayer, Workspace};
@@ -42,6 +46,7 @@ mod reader;
 mod repack;
 mod safe;
 mod schedule;
+mod search;
 
 pub use cudarc;
 pub use driver::context;

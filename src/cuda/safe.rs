@@ -27,9 +27,6 @@ impl Workspace {
 impl CudaLayer {
     /// Enqueues `y = x · Wᵀ + bias`, where `x` is [M, K] and `y` is [M, N], both row-major. M follows from the
     /// lengths. The workspace needs [`CudaLayer::workspace_bytes`].
-    ///
-    /// To capture this in a graph, call `CudaContext::disable_event_tracking` before the buffers are made: a
-    /// capture cannot wait for the events that cudarc otherwise attaches to them.
     pub fn matmul<X: Element, Y: Element>(
         &self,
         stream: &CudaStream,

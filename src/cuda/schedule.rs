@@ -10,20 +10,12 @@
 //! | Stream-K | In proportion to cost | About 200 | Large layers: every SM gets the same |
 
 use super::abi::*;
-use super::cost::Model;
-use super::layout::Part;
 use crate::Codebook;
 
 pub(super) const VARIANTS: [Variant; 4] = [Variant(8), Variant(16), Variant(32), Variant(64)];
 pub(super) const MOST_PARTS: usize = WS_MAX_PARTS as usize;
 /// The most blocks that share items. Each has a counter.
 pub(super) const MOST_SHARING_BLOCKS: usize = 1024;
-/// Keeps the units of an item, times its steps, below 2^31.
-const MOST_ITEM_UNITS: u32 = 4096;
-/// The units in a share of stream-K. Rounding then costs under 1%.
-const STREAM_UNITS: f32 = 200.0;
-/// Past this many items for each SM, whole items in waves fill the GPU well enough, and share more in L2.
-const MOST_STREAM_WAVES: usize = 8;
 
 /// Whether the blocks of an item add its sums up together. For one or two tokens, agreeing on it would take longer.
 pub(super) fn cooperates(tokens: usize) -> bool {
@@ -62,7 +54,7 @@ impl Variant {
     }
 
     /// The smallest variant that holds the tokens. If none does, a smaller block may leave less padding.
-    fn candidates(tokens: usize) -> &'static [Self] {
+    pub fn candidates(tokens: usize) -> &'static [Self] {
         match VARIANTS.iter().position(|variant| tokens <= variant.0 as usize) {
             Some(index) => &VARIANTS[index..=index],
             None => &VARIANTS[VARIANTS.len() - 2..],
@@ -76,7 +68,7 @@ impl Variant {
     }
 
     /// With fewer tiles in a set there are more slices, and each needs one of those steps.
-    fn set_shifts(self) -> std::ops::RangeInclusive<u32> {
+    pub fn set_shifts(self) -> std::ops::RangeInclusive<u32> {
         (self.slices(0) / self.held_steps()).max(self.warp_tiles()).ilog2()..=WS_MAX_SET.ilog2()
     }
 }
@@ -91,64 +83,11 @@ pub(super) struct Schedule {
     pub items: [usize; MOST_PARTS],
     pub item_units: [u32; MOST_PARTS],
     /// Those of an item's units that stand for starting a job on it, and have no steps.
-    starting_units: u32,
+    pub starting_units: u32,
     pub share: u32,
 }
 
 impl Schedule {
-    /// The schedule that the model expects to end first. `parts` has from one to [`MOST_PARTS`] layers.
-    pub fn best(parts: &[Part], multiprocessors: usize, tokens: usize) -> Self {
-        let room = multiprocessors.clamp(1, MOST_SHARING_BLOCKS);
-        let variants = Variant::candidates(tokens);
-        let mut best = (f32::INFINITY, Self::whole(parts, variants[0], WS_MAX_SET.ilog2(), tokens));
-        for &variant in variants {
-            for set_shift in variant.set_shifts() {
-                let whole = Self::whole(parts, variant, set_shift, tokens);
-                let model = Model::new(parts, &whole, room, tokens);
-                let split = std::iter::successors(Some(whole), |schedule| schedule.split_further(&model, room));
-                for schedule in split.chain(whole.streamed(&model, room)) {
-                    let cycles = model.cycles(&schedule);
-                    if cycles < best.0 {
-                        best = (cycles, schedule);
-                    }
-                }
-            }
-        }
-        best.1
-    }
-
-    fn whole(parts: &[Part], variant: Variant, set_shift: u32, tokens: usize) -> Self {
-        let token_blocks = tokens.div_ceil(variant.0 as usize).max(1);
-        let sets = |index: usize| parts.get(index).map_or(0, |part| part.layer.tiles.div_ceil(1 << set_shift));
-        let items = std::array::from_fn(|index| sets(index) as usize * token_blocks);
-        Self { variant, set_shift, token_blocks, items, item_units: [1; MOST_PARTS], starting_units: 0, share: 1 }
-    }
-
-    /// One more block for each item of the layer whose blocks have most to do, if the SMs can hold them all.
-    fn split_further(mut self, model: &Model, room: usize) -> Option<Self> {
-        let load = |index: &usize| model.item_cycles(*index) / self.item_units[*index] as f32;
-        let busiest = (0..model.parts()).max_by(|a, b| load(a).total_cmp(&load(b)))?;
-        self.item_units[busiest] += 1;
-        (self.units() <= room && self.item_units[busiest] <= model.steps(busiest).min(WS_MAX_SHARERS)).then_some(self)
-    }
-
-    fn streamed(mut self, model: &Model, room: usize) -> Option<Self> {
-        if self.units() > MOST_STREAM_WAVES * room {
-            return None;
-        }
-        let starting = model.job_cycles();
-        let total: f32 =
-            (0..model.parts()).map(|index| self.items[index] as f32 * (starting + model.item_cycles(index))).sum();
-        let unit = total / (room as f32 * STREAM_UNITS);
-        self.starting_units = ((starting / unit) as u32).min(MOST_ITEM_UNITS);
-        for index in 0..model.parts() {
-            let working = ((model.item_cycles(index) / unit) as u32).clamp(1, MOST_ITEM_UNITS);
-            self.item_units[index] = self.starting_units + working;
-        }
-        self.share = self.units().div_ceil(room) as u32;
-        (0..model.parts()).all(|index| self.sharers(index) <= WS_MAX_SHARERS).then_some(self)
-    }
-
     pub fn working_units(&self, index: usize) -> u32 {
         self.item_units[index] - self.starting_units
     }

@@ -28,8 +28,8 @@ pub(super) fn gaussian_optimum(codebook: Codebook, width: usize) -> GaussianOpti
             (0.0273, 0.001706), (0.01463, 0.000455), (0.00780, 0.0001198), (0.00420, 0.0000314),
         ],
         Codebook::Window => [
-            (0.0378, 0.2990), (0.0345, 0.0781), (0.0366, 0.01990), (0.0382, 0.00508),
-            (0.0200, 0.001315), (0.01040, 0.000349), (0.00540, 0.0000935), (0.00278, 0.0000272),
+            (0.0405, 0.3005), (0.0349, 0.0782), (0.0369, 0.01998), (0.0388, 0.00513),
+            (0.0203, 0.001340), (0.01100, 0.000354), (0.00595, 0.0000955), (0.00322, 0.0000265),
         ],
     };
     let (alpha, distortion) = table[width - 1];
@@ -196,7 +196,8 @@ mod tests {
 
     fn gaussian_distortion(codebook: Codebook, width: usize, alpha: f64) -> f64 {
         let mut rng = rand_chacha::ChaCha8Rng::seed_from_u64(0);
-        let batches = if codebook == Codebook::Window { 200 } else { 1000 };
+        // At the highest widths a few clipped values decide the optimum.
+        let batches = if codebook == Codebook::Window && width < 7 { 200 } else { 1000 };
         let mut sample = || (rng.sample::<f64, _>(rand_distr::StandardNormal) / alpha) as f32;
         let errors = (0..batches)
             .flat_map(|_| round(codebook, width, &[(); TILE].map(|()| [(); LANES].map(|()| sample()))).error_energy);

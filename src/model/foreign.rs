@@ -8,9 +8,10 @@ use serde::Deserialize;
 
 use super::Event;
 pub use super::checkpoint::architecture::LayerShape;
+use super::checkpoint::companions::CONFIG;
 use super::checkpoint::companions::{self, Companion};
-pub use super::checkpoint::folder::PYTHON_ADVICE;
-use super::checkpoint::folder::{self, CONFIG};
+use super::checkpoint::folder;
+pub use super::checkpoint::quantization::PYTHON_ADVICE;
 pub use super::progress::Tracker;
 pub use super::recipe::calibrator::{Calibrator, Gradients, Moments, Request, Streams};
 pub use super::recipe::drift::Moments as Drift;

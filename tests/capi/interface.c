@@ -132,6 +132,26 @@ static void the_cpu_multiplies_every_pair_of_types(void) {
     watersic_cpu_layer_free(cpu);
 }
 
+// With AVX2, AVX-512 or NEON the result is rounded, and otherwise it is the usual one.
+static void activations_can_have_8_bits(void) {
+    float x[COUNT], y[2][COUNT];
+    WatersicCpuLayer *cpu;
+    OK(watersic_cpu_layer_new(layer, &cpu));
+    fill(x, WATERSIC_F32);
+    for (uint32_t flags = 0; flags <= WATERSIC_CPU_8_BIT_ACTIVATIONS; flags++) {
+        WatersicCall call = call_of(x, WATERSIC_F32, y[flags], WATERSIC_F32, bias);
+        OK(watersic_cpu_matmul_with(cpu, &call, flags));
+        FAILS(watersic_cpu_matmul_with(cpu, &call, 2), UNSUPPORTED, "upgrade watersic");
+    }
+    double error = 0, energy = 0;
+    for (size_t i = 0; i < n; i++) error += pow(y[1][i] - y[0][i], 2), energy += pow(y[0][i], 2);
+    EXPECT(sqrt(error / energy) < 2e-2);
+#ifdef __x86_64__
+    EXPECT(error > 0 || !__builtin_cpu_supports("avx2"));
+#endif
+    watersic_cpu_layer_free(cpu);
+}
+
 static void a_row_parallel_shard_reads_its_own_inputs(void) {
     float x[COUNT], y[COUNT];
     WatersicLayer *shard;
@@ -271,8 +291,8 @@ static void experts_give_the_weighted_sum(int has_cuda) {
     FAILS(watersic_cpu_experts_new(experts, 2, (WatersicActivation){0, 0, 0, 0}, &cpu), INVALID_INPUT, "function` is 0");
     OK(watersic_cpu_experts_new(experts, 2, activation, &cpu));
     WatersicCall call = call_of(x, WATERSIC_F32, y[0], WATERSIC_F32, NULL);
-    FAILS(watersic_cpu_experts_forward(cpu, &call, 2, NULL, *shares), INVALID_INPUT, "`ids` is a null pointer");
-    OK(watersic_cpu_experts_forward(cpu, &call, 2, *ids, *shares));
+    FAILS(watersic_cpu_experts_forward(cpu, &call, 2, NULL, *shares, 0), INVALID_INPUT, "`ids` is a null pointer");
+    OK(watersic_cpu_experts_forward(cpu, &call, 2, *ids, *shares, 0));
     watersic_cpu_experts_free(cpu);
 
     size_t bytes;
@@ -327,6 +347,7 @@ int main(int argc, char **argv) {
     RUN(a_file_lists_and_gives_its_layers);
     RUN(a_layer_is_read_from_bytes);
     RUN(the_cpu_multiplies_every_pair_of_types);
+    RUN(activations_can_have_8_bits);
     RUN(a_row_parallel_shard_reads_its_own_inputs);
     RUN(wrong_calls_are_named);
     if (!strcmp(argv[2], "cuda")) RUN(the_gpu_multiplies_every_pair_of_types_in_a_graph), RUN(a_group_puts_its_outputs_side_by_side);

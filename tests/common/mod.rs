@@ -108,3 +108,8 @@ pub fn fails(command: &mut Command) -> String {
     assert!(matches!(output.status.code(), Some(1 | 2)), "{command:?} ended with {}: {stderr}", output.status);
     stderr
 }
+
+/// Whether this CPU's fastest kernel rounds activations to 8 bits when it may.
+pub fn has_byte_kernel() -> bool {
+    watersic::cpu::Kernel::best() != watersic::cpu::Kernel::Portable
+}

@@ -57,6 +57,9 @@ fn quantize_inspect_dequantize_and_multiply() {
     assert_mentions(run("matmul packed --layer a --input x -o y").0, &[watersic::cpu::Kernel::best().name()]);
     let expected = exact_product(&layer, &read("x", "x"), Some(&read("dense", "a.bias")));
     assert_tokens_close(&read("y", "y"), &expected, N, 1e-3, "matmul");
+    run("matmul packed --layer a --input x -o y --activations 8");
+    assert_tokens_close(&read("y", "y"), &expected, N, 2e-2, "8 bits");
+    assert_eq!(relative_error(&read("y", "y"), &expected) > 1e-3, has_byte_kernel());
 }
 
 #[test]

@@ -3,7 +3,7 @@
 use rand::Rng;
 use watersic::cpu::{CpuExperts, Kernel, Repacker};
 use watersic::half::{bf16, f16};
-use watersic::{Activation, Batch, Codebook, Expert};
+use watersic::{Activation, ActivationBits, Batch, Codebook, Expert};
 
 use crate::common::experts::{ACTIVATIONS, Mixture, Routes};
 use crate::common::*;
@@ -24,6 +24,16 @@ fn check(mixture: &Mixture, tokens: usize, chosen: usize) {
         let case = format!("{kernel}, {:?}, {tokens} x {chosen}", mixture.activation);
         assert_tokens_close(&forward(&experts, &x, &routes).unwrap(), &expected, mixture.features, TOLERANCE, &case);
     }
+}
+
+#[test]
+fn activations_can_have_8_bits() {
+    let mixture = Mixture::new(Codebook::Trellis, 3, [100, 70], true);
+    let (x, (ids, weights)) = (mixture.tokens(1, 20), mixture.routes(2, 40));
+    let (experts, mut y) = (CpuExperts::new(&mixture.borrowed(), mixture.activation).unwrap(), vec![0.0; x.len()]);
+    experts.forward(Batch::new(20).activations(ActivationBits::Eight), &x, &ids, &weights, &mut y).unwrap();
+    let error = relative_error(&y, &forward(&experts, &x, &(ids, weights)).unwrap());
+    assert!(error < 3e-2 && (error > 0.0) == has_byte_kernel(), "{error}");
 }
 
 #[test]

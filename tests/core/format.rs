@@ -45,6 +45,16 @@ fn golden_files_of_version_1_decode_to_their_weights() {
 }
 
 #[test]
+fn the_golden_window_layer_decodes_to_its_weights() {
+    let file = PackedFile::open(golden("../window/layer.safetensors")).unwrap();
+    let (layer, expected) = (file.layer("window").unwrap(), file.tensor("dense").unwrap().to_f32().unwrap());
+    assert_eq!(layer.codebook(), Codebook::Window);
+    assert!(EVERY_WIDTH.iter().all(|width| layer.channel_widths().contains(width)));
+    assert!(relative_error(&layer.dequantize().unwrap(), &expected) < 1e-7);
+    assert!(relative_error(&spec::decode(layer.as_bytes()), &expected) < 1e-7);
+}
+
+#[test]
 fn a_file_saved_again_by_another_tool_opens() {
     let (original, file) = (fs::read(golden("layers.safetensors")).unwrap(), tempfile::NamedTempFile::new().unwrap());
     let tensors = safetensors::SafeTensors::deserialize(&original).unwrap().tensors();

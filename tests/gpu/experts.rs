@@ -94,7 +94,7 @@ pub fn every_cut_of_long_rows() {
         [(1, [1500, 70], 2), (1, [70, 1500], 2), (2, [700, 330], 2), (3, [700, 330], 14), (5, [700, 330], 14)]
     {
         let mixture = Mixture::new(Codebook::Trellis, 2, shape, true);
-        Rig::new(ordinal, &mixture).check(&mixture, tokens, 2);
+        Rig::new(simulator::device(ordinal), &mixture).check(&mixture, tokens, 2);
     }
 }
 

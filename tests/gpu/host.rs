@@ -89,12 +89,27 @@ pub fn overlap_can_be_turned_off() {
 
 pub fn a_capture_survives_the_drop_of_a_layer() {
     // A GPU of its own, so that this layer is the last of its slab, and no other test uploads meanwhile.
-    let context = cuda::context(6).unwrap();
+    let context = cuda::context(simulator::device(6)).unwrap();
     let (stream, doomed) = (context.new_stream().unwrap(), CudaLayer::new(&layer(), &context).unwrap());
     stream.begin_capture(CUstreamCaptureMode::CU_STREAM_CAPTURE_MODE_THREAD_LOCAL).unwrap();
-    let report = simulator::observe(|| drop(doomed));
+    if simulator::is_present() {
+        let report = simulator::observe(|| drop(doomed));
+        assert!(report["calls"].as_array().unwrap().iter().any(|call| call["name"] == "cuMemFree_v2"));
+    } else {
+        drop(doomed);
+    }
     stream.end_capture(CUgraphInstantiate_flags::CUDA_GRAPH_INSTANTIATE_FLAG_AUTO_FREE_ON_LAUNCH).unwrap();
-    assert!(report["calls"].as_array().unwrap().iter().any(|call| call["name"] == "cuMemFree_v2"));
+}
+
+/// The driver's documents say only that freeing may wait for kernels. The stand-in ends each before it returns.
+pub fn a_layer_can_be_dropped_while_its_calls_run() {
+    let (packed, values) = (random_layer(7, Codebook::Int, 4096, 4096, &[4]), gaussian(8, 4096));
+    let rig = Rig::owning(0, &[&packed]);
+    let x = rig.stream.clone_htod(&values).unwrap();
+    let (mut y, mut workspace) = (rig.unwritten::<f32>(4096), rig.workspace(1));
+    (0..1000).for_each(|_| rig.layer.matmul(&rig.stream, &x, None, &mut y, &mut workspace).unwrap());
+    drop(rig.layer);
+    assert_tokens_close(&rig.stream.clone_dtoh(&y).unwrap(), &exact_product(&packed, &values, None), 4096, 1e-3, "y");
 }
 
 pub fn layers_share_the_drivers_pages() {

@@ -23,6 +23,11 @@ pub fn is_present() -> bool {
     LIBRARY.is_some()
 }
 
+/// This one of [`DEVICES`], or the first GPU of a real driver.
+pub fn device(ordinal: usize) -> usize {
+    if is_present() { ordinal } else { 0 }
+}
+
 /// Seeds the order of blocks and warps for this thread's launches.
 pub fn shuffle(seed: u64) {
     function::<extern "C" fn(u64)>("gpuSimSetSeed").inspect(|set| set(seed));

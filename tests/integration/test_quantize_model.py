@@ -207,7 +207,14 @@ def test_two_ranks_finish_the_work_of_one(llama, tmp_path, monkeypatch):
     assert shared == pytest.approx(alone, rel=0.2)
 
 
-def test_fp8_is_read_with_its_scales_and_unused_tensors_are_carried_over(llama, tmp_path):
+@pytest.mark.parametrize(
+    "section",
+    [
+        {"quant_method": "fp8", "weight_block_size": [40, 40]},
+        {"quant_method": "compressed-tensors", "config_groups": {"all": {"weights": {"block_structure": [40, 40]}}}},
+    ],
+)
+def test_fp8_is_read_with_its_scales_and_unused_tensors_are_carried_over(llama, tmp_path, section):
     original, tensors = AutoModelForCausalLM.from_pretrained(llama), load_file(llama / "model.safetensors")
     tensors["mtp.0.up_proj.weight"], tensors["mtp.0.norm.weight"] = torch.randn(96, 64), torch.randn(64)
     extra = tensors["mtp.0.up_proj.weight"]
@@ -217,7 +224,7 @@ def test_fp8_is_read_with_its_scales_and_unused_tensors_are_carried_over(llama, 
         spread = torch.kron(scales, torch.ones(40, 40))[:rows, :columns]
         tensors |= {name: (tensors[name] / spread).to(torch.float8_e4m3fn), f"{name}_scale_inv": scales}
     save_file(tensors, llama / "model.safetensors", {"format": "pt"})
-    section = {"quantization_config": {"quant_method": "fp8", "weight_block_size": [40, 40]}}
+    section = {"quantization_config": section}
     (llama / "config.json").write_text(json.dumps(json.loads((llama / "config.json").read_text()) | section))
 
     quantize(llama, tmp_path / "out", bits=8, keep_dense="o_proj")

@@ -4,6 +4,7 @@ use std::fs;
 use std::ops::ControlFlow;
 
 use serde_json::json;
+use watersic::ActivationBits;
 use watersic::format::TensorFile;
 use watersic::model::{Checkpoint, EvalOptions, GenerateOptions, Generation, Model, StopReason, evaluate};
 
@@ -74,6 +75,17 @@ fn evaluation_agrees_with_the_logits() {
     assert_eq!(found.tokens, 1060);
     assert!(figures.iter().zip(sums).all(|(figure, sum)| (figure / sum - 1.0).abs() < 3e-3), "{figures:?} {sums:?}");
     assert!(workspace.divergence("dense") == 0.0 && compared.kl_divergence > 0.01);
+}
+
+#[test]
+fn activations_of_8_bits_move_the_logits_a_little() {
+    let workspace = Tiny::new("llama").save();
+    workspace.quantize("q", &workspace.options(3.0)).unwrap();
+    let [usual, rounded] = [ActivationBits::Sixteen, ActivationBits::Eight].map(|bits| {
+        Model::load(&workspace.open("q").activations(bits)).unwrap().logits(&[BOS, 5, 6, 7, 8, 9]).unwrap()
+    });
+    let error = relative_error(&rounded, &usual);
+    assert!(error < 0.05 && (error > 0.0) == has_byte_kernel(), "{error}");
 }
 
 #[test]

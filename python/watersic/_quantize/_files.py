@@ -61,7 +61,7 @@ class Files:
 
         section = json.loads((folder / "config.json").read_bytes()).get("quantization_config") or {}
         self._ensure_usable(section)
-        self._block = section.get("weight_block_size")
+        self._block = section.get("weight_block_size") or _block_structure(section)
 
     def _ensure_usable(self, section: dict[str, Any]) -> None:
         method = section.get("quant_method", "an unnamed method")
@@ -89,9 +89,12 @@ class Files:
             return values * scales.reshape(*scales.shape, *[1] * (values.dim() - scales.dim()))
         for axis in (-2, -1):
             size, count = values.shape[axis], scales.shape[axis]
-            step = self._block[axis] if self._block else -(-size // count)
-            if count not in (1, size):
-                scales = scales.repeat_interleave(step, axis).narrow(axis, 0, size)
+            if count in (1, size):
+                continue
+            step = self._block[axis] if self._block else size // count
+            if count != -(-size // max(step, 1)):
+                raise ValueError(f"config.json gives no block size by which {count} FP8 scales cover {size} weights")
+            scales = scales.repeat_interleave(step, axis).narrow(axis, 0, size)
         return values * scales
 
     def fingerprint(self, *, by_content: bool) -> str:
@@ -101,6 +104,14 @@ class Files:
             status = path.stat()
             marks.append(_checksum(path) if by_content else (path.resolve(), status.st_size, status.st_mtime_ns))
         return repr(marks)
+
+
+def _block_structure(section: dict[str, Any]) -> list[int] | None:
+    """The rows and columns of a block, as compressed-tensors gives them."""
+    groups = [group for group in (section.get("config_groups") or {}).values() if isinstance(group, dict)]
+    found = [(group.get("weights") or {}).get("block_structure") for group in groups]
+    blocks = {tuple(map(int, block.split("x") if isinstance(block, str) else block)) for block in found if block}
+    return list(blocks.pop()) if len(blocks) == 1 else None
 
 
 def _checksum(path: Path) -> int:

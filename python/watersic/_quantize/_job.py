@@ -59,6 +59,9 @@ def run(model: Any, output: str, settings: dict[str, Any], options: Options) -> 
             raise ValueError(f"{rate} bits per weight is outside the limits of 1 to 8")
     is_object = not isinstance(model, str | os.PathLike)
     with contextlib.ExitStack() as cleanup, torch.inference_mode(False), torch.no_grad():
+        if (device := usable_device(options.device)).type == "cuda":
+            # NCCL sends objects through the current GPU.
+            cleanup.enter_context(torch.cuda.device(device))
         folder = cleanup.enter_context(_saved(model, output, options)) if is_object else locate(os.fspath(model))
         job = Job(Files(folder), options, cleanup)
         return job.run(output, settings, by_content=is_object)

@@ -14,9 +14,12 @@ class Ranks:
         is_shared = distributed.is_available() and distributed.is_initialized()
         self.rank: int = distributed.get_rank() if is_shared else 0
         self.size: int = distributed.get_world_size() if is_shared else 1
-        # NCCL takes only tensors on a GPU, and every other backend takes those on the host.
-        uses_nccl = is_shared and "nccl" in distributed.get_backend()
-        self._device = device if uses_nccl else torch.device("cpu")
+        # The configuration reads like "cpu:gloo,cuda:nccl". NCCL takes only tensors on a GPU.
+        backends = distributed.get_backend_config() if is_shared else "cpu:"
+        if device.type == "cuda" and "cuda:nccl" in backends:
+            self._device = device
+        else:
+            self._device = torch.device("cpu" if "cpu:" in backends else "cuda")
 
     def share(self, items: Sequence[T]) -> Sequence[T]:
         return items[self.rank :: self.size]

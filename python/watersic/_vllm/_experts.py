@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import torch
+from vllm.config import get_current_vllm_config_or_none
 from vllm.model_executor.layers.fused_moe.fused_moe_method_base import FusedMoEMethodBase
 
 from .._arrays import shape_of
@@ -26,6 +27,10 @@ class ExpertsMethod(FusedMoEMethodBase):
         self.activation = _activation(layer, name)
         if layer.apply_router_weight_on_input:
             raise NotImplementedError(f"watersic cannot run `{name}`, whose router weighs the experts' input")
+        lora = getattr(get_current_vllm_config_or_none(), "lora_config", None)
+        if lora is not None and lora.target_modules is None:
+            advice = "name the other layers with --lora-target-modules"
+            raise NotImplementedError(f"watersic cannot put LoRA on the experts of `{name}`: {advice}")
         # By local expert, and by vLLM's name for the layer.
         self.pieces: dict[tuple[int, str], PackedLayer] = {}
         self.layout: tuple[int, ...] | None = None

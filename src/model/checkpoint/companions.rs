@@ -6,13 +6,13 @@ use std::path::{Path, PathBuf};
 
 use bytes::Bytes;
 
-use super::folder::CONFIG;
 use super::staging::MARKER;
 use crate::Result;
 use crate::format::tensor_file::map;
 use crate::model::Event;
 use crate::model::text::{encoding, json};
 
+pub const CONFIG: &str = "config.json";
 pub const GENERATION_CONFIG: &str = "generation_config.json";
 pub const TOKENIZER: &str = "tokenizer.json";
 pub const TOKENIZER_CONFIG: &str = "tokenizer_config.json";

@@ -4,21 +4,18 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::{Path, PathBuf};
 
+use super::Entry;
 use super::architecture::{Architecture, weight};
-use super::companions::{self, ADAPTER_CONFIG};
-use super::{Entry, quantization};
+use super::companions::{self, ADAPTER_CONFIG, CONFIG};
+use super::quantization::{self, PYTHON_ADVICE};
 use crate::error::{ensure, error};
 use crate::format::{PackedFile, Tensor, TensorFile};
 use crate::model::text::json;
 use crate::model::text::settings::{Object, Settings, required};
 use crate::{Error, ErrorKind, Result};
 
-pub const CONFIG: &str = "config.json";
 pub const INDEX: &str = "model.safetensors.index.json";
 pub const SINGLE_FILE: &str = "model.safetensors";
-
-/// Ends the refusal of a folder that only the other route takes.
-pub const PYTHON_ADVICE: &str = "The Python package can quantize and evaluate this model with `python -m watersic`";
 
 pub enum Shard {
     Plain(TensorFile),

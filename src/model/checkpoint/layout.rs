@@ -6,8 +6,9 @@ use std::path::Path;
 
 use serde_json::json;
 
+use super::companions::CONFIG;
 use super::companions::Companion;
-use super::folder::{CONFIG, INDEX};
+use super::folder::INDEX;
 use super::quantization;
 use crate::format::{FileWriter, atomic};
 use crate::model::text::json;

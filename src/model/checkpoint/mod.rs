@@ -21,8 +21,7 @@ use std::{fmt, fs};
 use safetensors::Dtype;
 
 use self::architecture::{Architecture, EMBEDDING, HEAD, weight};
-use self::companions::{Companion, GENERATION_CONFIG, SPECIAL_TOKENS, TEMPLATE, TOKENIZER, TOKENIZER_CONFIG};
-use self::folder::CONFIG;
+use self::companions::{CONFIG, Companion, GENERATION_CONFIG, SPECIAL_TOKENS, TEMPLATE, TOKENIZER, TOKENIZER_CONFIG};
 use self::gguf::Gguf;
 pub use self::reader::{Reader, Stored};
 use super::Event;

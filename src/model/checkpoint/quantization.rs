@@ -1,6 +1,5 @@
 //! The `quantization_config` of a `config.json`.
 
-use super::folder::PYTHON_ADVICE;
 use crate::Result;
 use crate::error::{ensure, error};
 use crate::format::VERSION;
@@ -14,6 +13,9 @@ pub const PACKED_EMBEDDINGS: &str = "packed_embeddings";
 pub const PACKED_EXPERTS: &str = "packed_experts";
 /// The `format_version` of a folder that has either. A reader of version 1 could not run it, and so refuses it.
 pub const EXTENDED_VERSION: u16 = 2;
+
+/// Ends the refusal of a folder that only the other route takes.
+pub const PYTHON_ADVICE: &str = "The Python package can quantize and evaluate this model with `python -m watersic`";
 
 /// Refuses another quantizer's checkpoint, and one of ours from a later version.
 pub fn check(config: Settings<'_>) -> Result<()> {

@@ -2,7 +2,6 @@
 
 use std::fs::{self, File};
 use std::io::{self, IsTerminal, Read};
-use std::ops::ControlFlow;
 use std::path::Path;
 
 use bytes::Bytes;
@@ -10,6 +9,7 @@ use serde_json::value::RawValue;
 use serde_json::{Deserializer, Value};
 
 use super::encoding::{self, MOST_BYTES};
+use super::record::Visit;
 use super::{json, parquet};
 use crate::error::{ensure, error};
 use crate::format::tensor_file::map;
@@ -17,9 +17,6 @@ use crate::{ErrorKind, Result};
 
 /// The path that stands for standard input.
 const STANDARD_INPUT: &str = "-";
-
-/// Takes a record, and says whether more are wanted.
-pub type Visit<'a> = &'a mut dyn FnMut(Value) -> Result<ControlFlow<()>>;
 
 pub enum Input {
     Plain(String),

@@ -3,12 +3,13 @@
 use std::borrow::Cow;
 use std::path::Path;
 
-use serde_json::Value;
+use serde_json::{Map, Value};
 
 use super::encoding;
-use super::settings::Object;
 use crate::Result;
 use crate::error::error;
+
+pub type Object = Map<String, Value>;
 
 /// Opens a string that stands for a number which strict JSON cannot hold. It is a noncharacter, so no text has it.
 const MARK: char = '\u{fdd0}';

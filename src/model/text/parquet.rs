@@ -6,8 +6,7 @@ use parquet::record::Field;
 use parquet::schema::types::Type;
 use serde_json::Value;
 
-use super::input::Visit;
-use super::record;
+use super::record::{self, Visit};
 use crate::Result;
 use crate::model::parse_with;
 

@@ -1,10 +1,15 @@
 //! The forms that the records of data sets take.
 
+use std::ops::ControlFlow;
+
 use serde_json::{Value, json};
 
 use super::conversation::{self, Conversation};
 use crate::error::error;
 use crate::{Error, Result};
+
+/// Takes a record, and says whether more are wanted.
+pub type Visit<'a> = &'a mut dyn FnMut(Value) -> Result<ControlFlow<()>>;
 
 const TEXTS: [&str; 2] = ["text", "content"];
 /// OpenAI's name, ShareGPT's and that of LMSYS.

@@ -1,12 +1,11 @@
 //! Typed reads from a JSON object such as `config.json`, with errors that name the key.
 
-use serde_json::{Map, Value};
+use serde_json::Value;
 
 use super::json;
+pub use super::json::Object;
 use crate::Result;
 use crate::error::error;
-
-pub type Object = Map<String, Value>;
 
 /// A null value counts as a missing one.
 #[derive(Clone, Copy)]

@@ -151,7 +151,8 @@ impl<'a> Reader<'a> {
     /// A tensor's name, type, shape and offset among the data.
     fn tensor(&mut self) -> Result<(String, Kind, Vec<usize>, u64)> {
         let (name, axes) = (self.text()?, self.integer(4)? as usize);
-        let mut shape: Vec<usize> = (0..self.declare(axes)?).map(|_| self.size()).collect::<Result<_>>()?;
+        ensure!(axes <= 4, Corrupt, "the GGUF header gives a tensor {axes} axes: it is damaged");
+        let mut shape: Vec<usize> = (0..axes).map(|_| self.size()).collect::<Result<_>>()?;
         shape.reverse();
         let kind = Kind::new(self.integer(4)? as u32).map_err(|cause| cause.about(format_args!("`{name}`")))?;
         Ok((name, kind, shape, self.integer(8)?))

@@ -49,8 +49,9 @@ impl Cache {
         put(&self.folder.join("refs").join(revision), commit)
     }
 
-    /// Takes the lock that Python's client takes before it writes this blob. Closing the file releases it.
-    pub fn lock(&self, tag: &str, name: &str, notify: &mut dyn FnMut(Event)) -> Result<File> {
+    /// Takes the lock that Python's client takes before it writes this blob. Closing the file releases it. Some network
+    /// file systems have no locks, and give `None`.
+    pub fn lock(&self, tag: &str, name: &str, notify: &mut dyn FnMut(Event)) -> Result<Option<File>> {
         let path = self.locks.join(format!("{tag}.lock"));
         let io = |cause| Error::io(&path, cause);
         create_parent(&path)?;
@@ -62,14 +63,17 @@ impl Cache {
             // Another user's lock file may be read-only, and can be locked all the same.
             let created = File::options().append(true).create(true).open(&path);
             let file = created.or_else(|cause| File::open(&path).map_err(|_| cause)).map_err(io)?;
-            // Some network file systems have no locks. The hash still keeps wrong bytes out.
-            if let Err(TryLockError::WouldBlock) = file.try_lock() {
-                notify(Event::warning(format!("waiting for another program that is downloading {name}")));
-                file.lock().map_err(io)?;
+            match file.try_lock() {
+                Ok(()) => {}
+                Err(TryLockError::Error(_)) => return Ok(None),
+                Err(TryLockError::WouldBlock) => {
+                    notify(Event::warning(format!("waiting for another program that is downloading {name}")));
+                    file.lock().map_err(io)?;
+                }
             }
             // Its last holder may have removed the file, and a lock on that would keep nobody out.
             if is_linked(&file) {
-                return Ok(file);
+                return Ok(Some(file));
             }
         }
     }
@@ -80,7 +84,11 @@ impl Cache {
         let target = Path::new(&"../".repeat(2 + name.matches('/').count())).join("blobs").join(tag);
         let make = |new: &Path| {
             let is_linked = !variables::is_on(&["HF_HUB_DISABLE_SYMLINKS"]) && symlink(&target, new).is_ok();
-            if is_linked { Ok(()) } else { fs::hard_link(&blob, new).or_else(|_| fs::copy(&blob, new).map(drop)) }
+            if is_linked {
+                return Ok(());
+            }
+            // Python's client may have made the blob a relative link, which would lead nowhere from another folder.
+            fs::hard_link(blob.canonicalize()?, new).or_else(|_| fs::copy(&blob, new).map(drop))
         };
         let folder = create_parent(&path)?;
         let made = tempfile::Builder::new().prefix(atomic::PARTIAL_PREFIX).make_in(folder, make);

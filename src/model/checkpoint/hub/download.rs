@@ -53,13 +53,16 @@ impl Commit<'_> {
             return Ok(true);
         }
 
-        let _lock = self.cache.lock(&file.tag, name, self.notify)?;
+        let lock = self.cache.lock(&file.tag, name, self.notify)?;
         let blob = self.cache.blob(&file.tag);
         if !self.is_whole(&blob, &file)? {
             if blob.exists() || path.exists() {
                 (self.notify)(Event::warning(format!("{name} in the cache is damaged, and is downloaded again")));
             }
-            self.download(name, &file, &blob)?;
+            // Without a lock another program may be at work on the same blob, so each needs a file of its own.
+            let ending =
+                if lock.is_some() { "incomplete".into() } else { format!("{:x}.incomplete", rand::random::<u64>()) };
+            self.download(name, &file, &blob, &blob.with_added_extension(ending))?;
         }
         self.cache.link(&file.tag, self.hash, name).map(|()| true)
     }
@@ -69,17 +72,16 @@ impl Commit<'_> {
         Ok(has_size && self.cache.has_hash(path, &file.tag)?)
     }
 
-    fn download(&mut self, name: &str, file: &Description, blob: &Path) -> Result<()> {
+    fn download(&mut self, name: &str, file: &Description, blob: &Path, part: &Path) -> Result<()> {
         let gigabytes = file.size as f64 / 1e9;
         ensure!(
             file.size <= MOST_BYTES,
             Unsupported,
             "it has {gigabytes:.1} GB, and above 50 GB the hub serves only Xet: get the model with `hf download` first"
         );
-        let part = blob.with_added_extension("incomplete");
-        let io = |cause| Error::io(&part, cause);
-        let output = File::options().append(true).create(true).open(&part).map_err(io)?;
-        let transfer = Transfer { client: self.client, commit: self.hash, name, size: file.size, part: &part, output };
+        let io = |cause| Error::io(part, cause);
+        let output = File::options().append(true).create(true).open(part).map_err(io)?;
+        let transfer = Transfer { client: self.client, commit: self.hash, name, size: file.size, part, output };
 
         let (cache, mut furthest, mut mismatches) = (self.cache, transfer.length()?, 0);
         with_retries(self.notify, |notify| {
@@ -92,7 +94,7 @@ impl Commit<'_> {
                     Err(Failure { error, retry: Retry::Afresh })
                 }
                 Err(failure) => Err(failure),
-                Ok(()) if length == file.size && cache.has_hash(&part, &file.tag)? => Ok(()),
+                Ok(()) if length == file.size && cache.has_hash(part, &file.tag)? => Ok(()),
                 Ok(()) => {
                     transfer.output.set_len(0).map_err(io)?;
                     (furthest, mismatches) = (0, mismatches + 1);
@@ -107,7 +109,7 @@ impl Commit<'_> {
         })?;
         transfer.output.sync_all().map_err(io)?;
         drop(transfer);
-        fs::rename(&part, blob).map_err(io)?;
+        fs::rename(part, blob).map_err(io)?;
         // The `hf-hub` crate keeps its unfinished download under this name, and nothing needs that now.
         let _ = fs::remove_file(blob.with_extension("part"));
         Ok(())
