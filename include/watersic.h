@@ -16,6 +16,9 @@
 #include <stddef.h>
 #include <stdint.h>
 
+// Lets a CPU round the activations to bytes. It is faster, with a relative error of about 1e-2.
+#define WATERSIC_CPU_8_BIT_ACTIVATIONS 1
+
 // The length of the counters that `watersic_cuda_matmul_with` takes.
 #define WATERSIC_CUDA_COUNTER_BYTES 4096
 
@@ -168,6 +171,11 @@ void watersic_cpu_set_threads(size_t threads);
 // `x` or the bias.
 WatersicStatus watersic_cpu_matmul(const struct WatersicCpuLayer *layer, const struct WatersicCall *call);
 
+// As `watersic_cpu_matmul`. `flags` is 0 or `WATERSIC_CPU_8_BIT_ACTIVATIONS`.
+WatersicStatus watersic_cpu_matmul_with(const struct WatersicCpuLayer *layer,
+                                        const struct WatersicCall *call,
+                                        uint32_t flags);
+
 // Repacks a layer and uploads it, in the CUDA context that is current on this thread: call `cudaSetDevice` or
 // `cuCtxSetCurrent` first. That context must outlive the result. A library built without CUDA returns
 // `WATERSIC_STATUS_UNSUPPORTED`. This may not happen while a graph is being captured.
@@ -235,12 +243,14 @@ WatersicStatus watersic_cpu_experts_new(const struct WatersicExpert *experts,
 void watersic_cpu_experts_free(struct WatersicCpuExperts *experts);
 
 // Each row of `y` becomes the weighted sum, in a fixed order, of the experts that its token has chosen. `ids` and
-// `weights` are [M, chosen], and an id that is no expert's, such as -1, adds nothing. The call has no bias.
+// `weights` are [M, chosen], and an id that is no expert's, such as -1, adds nothing. The call has no bias, and
+// `flags` is as for `watersic_cpu_matmul_with`.
 WatersicStatus watersic_cpu_experts_forward(const struct WatersicCpuExperts *experts,
                                             const struct WatersicCall *call,
                                             size_t chosen,
                                             const int32_t *ids,
-                                            const float *weights);
+                                            const float *weights,
+                                            uint32_t flags);
 
 // The GPU memory that these experts take, whoever allocates it. This needs no GPU.
 WatersicStatus watersic_cuda_experts_bytes(const struct WatersicExpert *experts, size_t count, size_t *result);

@@ -21,7 +21,7 @@ use super::recipe::source::{Source, Tensors};
 pub use super::recipe::store::Store;
 pub use super::recipe::sweep::file_of;
 pub use super::recipe::team::Team;
-pub use super::text::corpus::Extent;
+pub use super::text::corpus::{Extent, Spacing};
 use super::text::script::Script;
 use super::text::settings::Object;
 use super::text::tokenizer::Tokenizer;
@@ -165,12 +165,12 @@ impl Vocabulary {
     }
 }
 
-/// Windows of tokens from the start of a file, as the command reads them.
+/// Windows of tokens from a file, as the command reads them.
 pub fn windows(
     path: &Path,
     vocabulary: Vocabulary,
-    extent: Extent,
+    wanted: (Extent, Spacing),
     notify: &mut dyn FnMut(Event),
 ) -> Result<Vec<Vec<u32>>> {
-    corpus::windows(path, &vocabulary.tokenizer()?, extent, notify)
+    corpus::windows(path, &vocabulary.tokenizer()?, wanted, notify)
 }

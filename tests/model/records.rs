@@ -9,6 +9,8 @@ use parquet::file::properties::WriterProperties;
 use parquet::file::writer::SerializedFileWriter;
 use parquet::schema::parser::parse_message_type;
 use serde_json::{Value, json};
+use watersic::encode::Covariance;
+use watersic::model::{Calibration, for_each_layer};
 
 use crate::common::*;
 use crate::tiny::*;
@@ -63,6 +65,33 @@ fn records_past_the_tokens_that_are_needed_are_not_read() {
         workspace.score("a.jsonl", format!("{needed}\n{{\"cut")).unwrap(),
         workspace.score("b", needed).unwrap()
     );
+}
+
+#[test]
+fn calibration_reaches_further_and_stops_at_a_bad_record() {
+    let workspace = Tiny::new("llama").save();
+    let record = |seed| json!({"text": prose(seed, 150)}).to_string();
+    let calibrate = |text: String| {
+        workspace.put("a.jsonl", text);
+        let (calibration, mut energy, mut warnings) =
+            (Calibration::new().file(workspace.at("a.jsonl")), 0.0, String::new());
+        let visit = |_: &str, _: &[f32], covariance: &Covariance| -> watersic::Result<()> {
+            energy = covariance.to_matrix()?[0];
+            Ok(())
+        };
+        let (model, is_first) = (workspace.open("dense"), |name: &str| name.ends_with("0.self_attn.q_proj"));
+        for_each_layer(&model, &calibration.samples(4).context(100), is_first, visit, |event| {
+            warnings += &event.to_string()
+        })
+        .unwrap();
+        (energy, warnings)
+    };
+    let start = [0, 1, 2].map(record).join("\n");
+    let [one, other] = [3, 4].map(|seed| calibrate(format!("{start}\n{}", vec![record(seed); 4].join("\n"))).0);
+    assert_ne!(one, other);
+    let (energy, warnings) = calibrate(format!("{start}\n{{\"cut"));
+    assert_eq!(energy, calibrate(start).0);
+    assert_mentions(warnings, &["is enough"]);
 }
 
 #[test]

@@ -8,7 +8,7 @@ use std::path::PathBuf;
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 use serde::Deserialize;
-use watersic::model::foreign::{self, Calibrator, Description, Extent, Folder};
+use watersic::model::foreign::{self, Calibrator, Description, Extent, Folder, Spacing};
 use watersic::model::{Event, QuantizeOptions};
 
 use self::calibrator::{Facts, Torch};
@@ -69,7 +69,7 @@ pub fn weight_files(py: Python<'_>, folder: PathBuf) -> PyResult<Vec<PathBuf>> {
     run(py, || foreign::weight_files(&folder))
 }
 
-/// Windows of tokens from the start of a file, and the warnings about it.
+/// Windows of tokens from a file, and the warnings about it.
 #[pyfunction]
 pub fn text_windows(
     py: Python<'_>,
@@ -77,6 +77,7 @@ pub fn text_windows(
     vocabulary: &str,
     samples: usize,
     context: usize,
+    is_spread: bool,
 ) -> PyResult<(Vec<Vec<u32>>, Vec<String>)> {
     let (vocabulary, mut warnings) = (serde_json::from_str(vocabulary).map_err(invalid)?, Vec::new());
     let mut notify = |event| {
@@ -84,7 +85,8 @@ pub fn text_windows(
             warnings.push(message);
         }
     };
-    let windows = run(py, || foreign::windows(&path, vocabulary, Extent { samples, context }, &mut notify))?;
+    let wanted = (Extent { samples, context }, if is_spread { Spacing::Spread } else { Spacing::Consecutive });
+    let windows = run(py, || foreign::windows(&path, vocabulary, wanted, &mut notify))?;
     Ok((windows, warnings))
 }
 

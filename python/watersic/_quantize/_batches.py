@@ -26,7 +26,7 @@ class Batches:
         found = {key: torch.from_numpy(one) if isinstance(one, np.ndarray) else one for key, one in batch.items()}
         if not any(torch.is_tensor(value) for value in found.values()):
             raise TypeError('a batch holds no tensor: call the tokenizer with `return_tensors="pt"`')
-        # The labels are drawn from the model. A decoder needs those that are given, to make its input.
+        # The sensitivities need no labels. A decoder does, to make its input.
         if not self._model.config.is_encoder_decoder:
             found.pop("labels", None)
         return found

@@ -31,7 +31,7 @@ def evaluate(
         raise ValueError(f"{type(module).__name__} does not predict text, and has no perplexity: give --reference")
 
     tokenizer = _text.load_tokenizer(folder, trust_remote_code=trust_remote_code)
-    windows = _text.windows(text, tokenizer, module.config, extent, _warn)
+    windows = _text.windows(text, tokenizer, module.config, extent, _warn, is_spread=False)
     sums: Counter[str] = Counter()
     progress = Progress(is_shown=True)
     for number, window in enumerate(windows, 1):

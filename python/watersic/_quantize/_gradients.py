@@ -12,7 +12,7 @@ import torch
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from .._transformers._stacked import is_stacked
-from ._batches import Batches, draw, generator
+from ._batches import Batches, generator
 from ._covariance import CovarianceSum, Moments, TokenWeights, weights_for
 from ._experts import ExpertLayer
 from ._model import Block, Layer, Model
@@ -130,13 +130,11 @@ class Gradients:
             self._loss(self._model.run(self._batches[own.number], detour), own).backward()
 
     def _loss(self, output: Any, own: Pass) -> torch.Tensor:
-        """Its gradient is that of the log-likelihood of labels drawn from the model, or noise if there are none."""
+        """Its gradient has the covariance of the log-likelihood's, or is white noise if there are no logits."""
         values, random = prediction(output), generator(self._batches.seed, "labels", own.number)
         rows = values.reshape(-1, values.shape[-1])
         if values is getattr(output, "logits", None) and rows.shape[1] > 1:
-            gradient = rows.detach().softmax(-1)
-            labels = draw(gradient, torch.rand(len(rows), generator=random, device="cpu"))
-            gradient[torch.arange(len(rows), device=rows.device), labels] -= 1
+            gradient = _probe(rows.detach(), random)
         else:
             gradient = torch.randn(rows.shape, generator=random, device="cpu").to(rows.device)
         if (mask := own.mask_for(rows)) is not None:
@@ -259,3 +257,12 @@ class Gradients:
 
 def _is_backward(request: Request) -> bool:
     return bool(request.args) and isinstance(request.args[0], _Call)
+
+
+def _probe(logits: torch.Tensor, random: torch.Generator) -> torch.Tensor:
+    """The roots of the probabilities with random signs, less their mean, as in the crate's `gradients.rs`."""
+    tokens, vocabulary = logits.shape
+    signs = (2 * torch.randint(2, (2 * tokens + vocabulary,), generator=random, device="cpu") - 1).to(logits)
+    # Each token takes another stretch of the signs, times one of its own.
+    probe = logits.softmax(-1).sqrt_().mul_(signs.unfold(0, vocabulary, 1)[:tokens]).mul_(signs[-tokens:, None])
+    return probe.sub_(probe.square().mul_(probe.sum(-1, keepdim=True)))

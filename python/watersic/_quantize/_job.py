@@ -146,7 +146,7 @@ class Job:
                 "`watersic.quantize_model`"
             )
         extent = self._options.samples, self._options.context
-        windows = _text.windows(given, self._tokenizer(), module.config, extent, self._warn)
+        windows = _text.windows(given, self._tokenizer(), module.config, extent, self._warn, is_spread=True)
         return [_text.batch_of(window, module.config) for window in windows]
 
     def _batches_of(self, windows: list[list[int]]) -> Batches:

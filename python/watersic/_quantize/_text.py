@@ -47,19 +47,21 @@ def windows(
     config: Any,
     extent: tuple[int, int],
     warn: Callable[[str], None],
+    *,
+    is_spread: bool,
 ) -> list[list[int]]:
-    """Consecutive windows from the start of a file, or of a list of texts."""
+    """Windows of a file, or of a list of texts: spread over it, or one after another from its start."""
     if isinstance(text, list):
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder, "calibration.jsonl")
             path.write_text("".join(json.dumps({"text": one}) + "\n" for one in text), encoding="utf-8")
-            return windows(path, tokenizer, config, extent, warn)
+            return windows(path, tokenizer, config, extent, warn, is_spread=is_spread)
 
     if not hasattr(tokenizer, "backend_tokenizer"):
         raise ValueError("the model has no tokenizer that the `tokenizers` library can run, so it cannot read text")
     samples, context = extent
     context = min(fitted(samples, context, config, warn), _encoder_limit(tokenizer, config))
-    found, warnings = _native.text_windows(text, _vocabulary(tokenizer, config), samples, context)
+    found, warnings = _native.text_windows(text, _vocabulary(tokenizer, config), samples, context, is_spread)
     for warning in warnings:
         warn(warning)
     return found

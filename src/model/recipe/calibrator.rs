@@ -28,8 +28,8 @@ pub trait Calibrator {
     /// Makes the text if it has to be made, and returns its number of tokens. It is called before what follows.
     fn prepare(&mut self, store: &Store, tracker: &mut Tracker<'_>) -> Result<usize>;
 
-    /// Runs the sequences to the end, and draws labels from the model's own predictions. `samples` of them, evenly
-    /// spread, are *traced*. `work` is that of all blocks, and of the head.
+    /// Runs the sequences to the end, and draws a gradient for each of the model's predictions. `samples`
+    /// sequences, evenly spread, are *traced*. `work` is that of all blocks, and of the head.
     fn gradients<'a>(
         &'a self,
         samples: usize,

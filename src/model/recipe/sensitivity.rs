@@ -1,8 +1,9 @@
 //! How much the model's output suffers from an error in each layer, in each of its rows and at each token.
 //!
 //! With labels drawn from the model itself, the mean square of `gᵀ·δ` is twice the KL divergence that a small
-//! change `δ` in a layer's output causes, where `g` is the gradient of the log-likelihood there. Rows are rounded
-//! independently, so the products of two rows' terms have a mean of zero. Leaving them out removes only noise.
+//! change `δ` in a layer's output causes, where `g` is the gradient of the log-likelihood there. Any random gradient
+//! with the same covariance will do. Rows are rounded independently, so the products of two rows' terms have a mean of
+//! zero. Leaving them out removes only noise.
 
 use std::ops::Range;
 

@@ -14,7 +14,7 @@ pub struct TokenWeights(pub Vec<Vec<f32>>);
 impl TokenWeights {
     /// From the squared norms of the gradients. Where those say nothing, all tokens count alike.
     pub fn from_norms(mut norms: Vec<Vec<f32>>) -> Self {
-        // A norm comes from one draw of labels, so the largest are partly chance. The root tempers them.
+        // A norm comes from one random gradient, so the largest are partly chance. The root tempers them.
         let tempered = |norm: f32| f64::from(norm).sqrt();
         let count = norms.iter().map(Vec::len).sum::<usize>();
         let mean = norms.iter().flatten().copied().map(tempered).sum::<f64>() / count as f64;

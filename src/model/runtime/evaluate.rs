@@ -9,7 +9,7 @@ use super::statistics::rotations;
 use super::windows::fitted;
 use crate::error::{ensure, error};
 use crate::model::progress::Tracker;
-use crate::model::text::corpus::{self, Extent};
+use crate::model::text::corpus::{self, Extent, Spacing};
 use crate::model::{Checkpoint, Event};
 use crate::{Result, memory};
 
@@ -90,7 +90,7 @@ fn run(model: &Checkpoint, text: &Path, options: &EvalOptions, notify: &mut dyn 
     let of_reference = of_reference.map(|warning| format!("the reference: {warning}"));
     model.warnings().into_iter().chain(of_reference).map(Event::warning).for_each(&mut *notify);
     let extent = fitted(options.extent, model, notify)?;
-    let windows = corpus::windows(text, &model.tokenizer()?, extent, notify)?;
+    let windows = corpus::windows(text, &model.tokenizer()?, (extent, Spacing::Consecutive), notify)?;
     if let Some(reference) = &options.reference {
         ensure_same_vocabulary(model, reference, &windows)?;
     }

@@ -3,9 +3,12 @@
 use std::mem::take;
 use std::ops::Range;
 
+use rand::{Rng, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
 use super::net::{Activations, Block, Head, embed, ops, parallel};
 use super::products;
-use super::sampler::{Filters, Sampler};
+use super::sampler::ensure_finite;
 use super::statistics::rotations;
 use super::streams::{load_states, save_states};
 use crate::Result;
@@ -169,21 +172,38 @@ fn gradient_file(block: usize) -> String {
     format!("gradient-{block}")
 }
 
-/// The gradient of each sequence's last residual stream, for labels drawn from the model.
+/// The gradient of each sequence's last residual stream, for a [`probe`] at every token.
 fn head_gradients(model: &Checkpoint, states: &[Activations], seed: u64) -> Result<Vec<Vec<f32>>> {
     let (head, architecture) = (Head::load(model)?, &model.architecture);
     parallel::map_sequences(states.iter().enumerate(), |(index, state)| {
         // Streams are counted from the top, so that they are not those that wrote the text.
-        let mut sampler = Sampler::new(Filters::NONE, seed, u32::MAX as usize - index);
+        let mut rng = ChaCha8Rng::seed_from_u64(seed);
+        rng.set_stream(u64::MAX - index as u64);
         let (mut gradient, mut logits) = (Vec::new(), Vec::new());
         for hidden in state.hidden.chunks(Head::RUN * architecture.hidden) {
             head.logits(hidden, &mut logits)?;
-            for row in logits.chunks_mut(architecture.vocabulary) {
-                let label = sampler.draw(row)?;
-                row[label as usize] -= 1.0;
-            }
+            logits.chunks_mut(architecture.vocabulary).try_for_each(|row| probe(row, &mut rng))?;
             gradient.extend(head.backward(hidden, &logits)?);
         }
         Ok(gradient)
     })
+}
+
+/// Turns logits into a random gradient with the covariance `diag(p) - p pᵀ`: `√p` with random signs, less its mean.
+///
+/// The gradient for a label drawn from the model has that covariance too, but its norm is mostly chance.
+fn probe(logits: &mut [f32], rng: &mut impl Rng) -> Result<()> {
+    ensure_finite(logits)?;
+    ops::softmax(logits, 1.0);
+    let mut sums = [0.0; u32::BITS as usize];
+    for run in logits.chunks_mut(sums.len()) {
+        let signs = rng.next_u32();
+        for (bit, (value, sum)) in run.iter_mut().zip(&mut sums).enumerate() {
+            *value = if signs >> bit & 1 == 0 { value.sqrt() } else { -value.sqrt() };
+            *sum += *value;
+        }
+    }
+    let sum: f32 = sums.iter().sum();
+    logits.iter_mut().for_each(|root| *root -= *root * *root * sum);
+    Ok(())
 }

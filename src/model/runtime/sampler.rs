@@ -41,7 +41,7 @@ impl Sampler {
         self.rng.random_range(0..count as u32)
     }
 
-    /// With [`Filters::NONE`] this leaves the probabilities in `logits`.
+    /// It writes over `logits`.
     pub fn draw(&mut self, logits: &mut [f32]) -> Result<u32> {
         let Filters { temperature, top_k, top_p } = self.filters;
         ensure_finite(logits)?;

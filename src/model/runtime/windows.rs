@@ -6,7 +6,7 @@ use crate::error::ensure;
 use crate::model::checkpoint::architecture::Architecture;
 use crate::model::progress::Tracker;
 use crate::model::recipe::store::Store;
-use crate::model::text::corpus::{self, Extent};
+use crate::model::text::corpus::{self, Extent, Spacing};
 use crate::model::text::script::{Script, Turn};
 use crate::model::{Calibration, Checkpoint, Event};
 use crate::{Result, cpu, memory};
@@ -56,7 +56,7 @@ impl Source {
             let script = tokenizer.and_then(|tokenizer| Script::new(&tokenizer, context));
             return Ok(Self::Sampled { samples, context, seed: calibration.seed, opening, script });
         };
-        corpus::windows(path, &model.tokenizer()?, extent, notify).map(Self::Read)
+        corpus::windows(path, &model.tokenizer()?, (extent, Spacing::Spread), notify).map(Self::Read)
     }
 
     pub fn extent(&self) -> Extent {

@@ -39,7 +39,7 @@ impl Calibration {
         Self { extent: Extent { context, ..self.extent }, ..self }
     }
 
-    /// Seeds the model's own text, and the labels from which sensitivities are measured.
+    /// Seeds the model's own text, and the random gradients from which sensitivities are measured.
     pub fn seed(self, seed: u64) -> Self {
         Self { seed, ..self }
     }

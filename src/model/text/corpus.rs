@@ -20,6 +20,10 @@ const BYTES_PER_TOKEN: usize = 5;
 /// What the tokenizer holds for each byte of text, at worst.
 const TOKENIZER_BYTES: u64 = 128;
 
+/// Calibration reads up to so many times the tokens that it needs, and up to so many in all.
+const MOST_SPREAD: usize = 16;
+const SPREAD_TOKENS: usize = 1 << 19;
+
 /// How much text is wanted.
 #[derive(Clone, Copy, Debug)]
 #[doc(hidden)]
@@ -35,12 +39,21 @@ impl Extent {
     }
 }
 
-/// Consecutive windows from the start of the file. Each begins as the tokenizer begins a text, and only the last
-/// can be short.
+/// Where in a text its windows lie.
+#[derive(Clone, Copy)]
+#[doc(hidden)]
+pub enum Spacing {
+    /// One after another from the start, as perplexity is usually measured.
+    Consecutive,
+    /// Evenly over a longer stretch. Neighbouring windows share their subject, so these teach more.
+    Spread,
+}
+
+/// Windows of a file. Each begins as the tokenizer begins a text, and only the last can be short.
 pub fn windows(
     path: &Path,
     tokenizer: &Tokenizer,
-    extent: Extent,
+    (extent, spacing): (Extent, Spacing),
     notify: &mut dyn FnMut(Event),
 ) -> Result<Vec<Vec<u32>>> {
     let (name, mut said) = (input::name(path), HashSet::new());
@@ -52,13 +65,20 @@ pub fn windows(
     let opening = tokenizer.opening()?;
     let length = extent.context.saturating_sub(opening.len()).max(1);
     let input = Input::open(path, &mut warn)?;
-    let mut start = Start::new(tokenizer, extent.samples * length);
-    let tokens = start.read(input, &mut warn).map_err(|cause| cause.about(&name))?;
+    let needed = extent.samples * length;
+    let reach = match spacing {
+        Spacing::Consecutive => needed,
+        Spacing::Spread => needed.max(SPREAD_TOKENS.min(MOST_SPREAD * needed)),
+    };
+    let mut start = Start::new(tokenizer, reach);
+    let tokens = start.read(input, needed, &mut warn).map_err(|cause| cause.about(&name))?;
     ensure!(!start.text.trim().is_empty(), InvalidInput, "{name} holds no text");
 
     // A chat template may have written the opening itself.
     let tokens = tokens.strip_prefix(&opening[..]).unwrap_or(&tokens);
-    let windows = tokens.chunks(length).take(extent.samples).map(|chunk| [&opening, chunk].concat());
+    let choices = (tokens.len().min(reach) / length).max(extent.samples);
+    let chosen = (0..extent.samples).map_while(|turn| tokens.chunks(length).nth(turn * choices / extent.samples));
+    let windows = chosen.map(|chunk| [&opening, chunk].concat());
     let windows: Vec<_> = windows.filter(|window| window.len() > 1).collect();
     ensure!(!windows.is_empty(), InvalidInput, "{name} holds fewer than two tokens");
     let (found, wanted) = (count(&windows), extent.tokens());
@@ -89,16 +109,23 @@ impl<'a> Start<'a> {
         Self { tokenizer, wanted, text: String::new(), is_line_open: false, bytes }
     }
 
-    /// At least the wanted tokens, if there are as many.
-    fn read(&mut self, input: Input, warn: &mut dyn FnMut(&str)) -> Result<Vec<u32>> {
+    /// At least the wanted tokens, if there are as many. A bad record after the `needed` ones only ends the text.
+    fn read(&mut self, input: Input, needed: usize, warn: &mut dyn FnMut(&str)) -> Result<Vec<u32>> {
         let (mut number, mut found) = (0_u64, None);
-        input.visit(&mut |record| {
+        let outcome = input.visit(&mut |record| {
             number += 1;
             self.add(record, warn).map_err(|cause| cause.about(format_args!("record {number}")))?;
             found = self.enough()?;
             Ok(if found.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
-        })?;
-        found.map_or_else(|| self.tokenize(), Ok)
+        });
+        let tokens = found.map_or_else(|| self.tokenize(), Ok);
+        match outcome {
+            Err(cause) if tokens.as_ref().is_ok_and(|tokens| tokens.len() >= needed + MARGIN_TOKENS) => {
+                warn(&format!("{cause}; the text before that is enough"));
+            }
+            outcome => outcome?,
+        }
+        tokens
     }
 
     fn add(&mut self, record: Value, warn: &mut dyn FnMut(&str)) -> Result<()> {
