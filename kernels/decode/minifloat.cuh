@@ -1,13 +1,14 @@
 // What `trellis` and `window` share. Their sorted levels are minifloats, so no weight is converted by arithmetic: the
-// bits are moved into an f16 whose upper exponent bits are zero, and the tensor cores take its subnormals at full speed.
+// bits are moved into an f16 whose upper exponent bits are zero, and the tensor cores take its subnormals at full
+// speed.
 //
 //     bit        15    14 13 12   11 10   9 8   7 ...
 //     4 bits     sign   0  0  0    e  e   d u   1          d and u are the subset's bits, XOR the sign.
 //     3 bits     sign   0  0  0    e  d   u 1              The last 1 is the half step of a mid-rise level.
 //
-// A lane's word 0 is the path bits and word 1 the signs. Their bytes are columns 0, 2, 1 and 3, with a bit for each row.
-// The path is stored as many rows ahead as its first tap. The magnitude's bits above the subset follow, as fields in which
-// nibble n of register j is in byte n / 2, and is row 4 * (n % 2) + 2 * (j % 2) + j / 2.
+// A lane's word 0 is the path bits and word 1 the signs. Their bytes are columns 0, 2, 1 and 3, with a bit for each
+// row. The path is stored as many rows ahead as its first tap. The magnitude's bits above the subset follow, as fields
+// in which nibble n of register j is in byte n / 2, and is row 4 * (n % 2) + 2 * (j % 2) + j / 2.
 
 #pragma once
 
@@ -56,7 +57,8 @@ template <u32 kWidth>
 __device__ __forceinline__ uint2 narrow_levels(const u32 *stored, const u32 *subsets, u32 sign, int j, int parity) {
     u32 magnitudes;
     if constexpr (kWidth <= 2) magnitudes = shift_up(subsets[j / 2], 2 - 2 * (j % 2) - 4 * parity);
-    else if constexpr (kWidth == 3) magnitudes = select<0x88888888>(nibbles<1, 3>(stored, j), nibbles<2, 1>(subsets, j));
+    else if constexpr (kWidth == 3)
+        magnitudes = select<0x88888888>(nibbles<1, 3>(stored, j), nibbles<2, 1>(subsets, j));
     else magnitudes = select<0xcccccccc>(nibbles<2, 2>(stored, j), nibbles<2, 0>(subsets, j));
     return halves<kWidth>(kWidth <= 2 ? magnitudes : magnitudes >> 4 * parity, sign << 4 * (1 - parity));
 }

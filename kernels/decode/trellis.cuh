@@ -1,5 +1,5 @@
-// The `trellis` codebook. Its taps are three rows on, one row on and two rows back, around the tile. Four bits, the most
-// common width, has a layout of its own.
+// The `trellis` codebook. Its taps are three rows on, one row on and two rows back, around the tile. Four bits, the
+// most common width, has a layout of its own.
 
 #pragma once
 

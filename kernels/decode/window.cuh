@@ -1,5 +1,5 @@
-// The `window` codebook: a sorted level plus a dither. The dither's path bits lie as the fields of a 3-bit minifloat do,
-// so two dithers take one shift and one mask, and one fma adds them. Nothing is rounded.
+// The `window` codebook: a sorted level plus a dither. The dither's path bits lie as the fields of a 3-bit minifloat
+// do, so two dithers take one shift and one mask, and one fma adds them. Nothing is rounded.
 //
 //     bit of the f16     15    11  10   9
 //     rows from here     +3    -1  -2  -3

@@ -5,7 +5,7 @@ import pickle
 
 import numpy as np
 import pytest
-from support import normal, relative_error
+from support import CODEBOOKS, normal, relative_error
 
 import watersic
 
@@ -36,7 +36,7 @@ def test_the_covariance_is_the_mean_outer_product(covariance):
     assert relative_error(again.to_matrix(), covariance.to_matrix()) < 1e-6
 
 
-@pytest.mark.parametrize("codebook", ["trellis", "int"])
+@pytest.mark.parametrize("codebook", CODEBOOKS)
 def test_calibration_lowers_the_error_at_the_same_rate(covariance, codebook):
     layer = watersic.quantize(WEIGHTS, covariance, bits=3.5, codebook=codebook)
     blind = watersic.quantize(WEIGHTS, watersic.Covariance.from_matrix(np.eye(K)), bits=3.5, codebook=codebook)

@@ -46,8 +46,8 @@ impl Form {
 pub(super) struct Quantized {
     /// As their [`Form`] says.
     pub values: [i32; BLOCK_COLUMNS / 2],
-    /// What each pass's integer sum starts from, which cancels the offset of the unsigned codes. For words the second is
-    /// that of Winograd's product: less the products of columns 0 and 1, 2 and 3, and so on.
+    /// What each pass's integer sum starts from, which cancels the offset of the unsigned codes. For words the second
+    /// is that of Winograd's product: less the products of columns 0 and 1, 2 and 3, and so on.
     pub starts: [i32; 2],
     /// The value of one unit of each pass's sum, or zero if there is no such pass.
     pub scales: [f32; 2],

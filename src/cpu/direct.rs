@@ -95,7 +95,8 @@ fn products<S: Simd, C: Code, const DIGITS: usize, const TOKENS: usize>(
             unroll!(row in [0, 1, 2, 3] below S::DIRECT_SHAPE.0 => {
                 ahead.keep_up(size_of_val(group), parts.next().unwrap_or(0), steps * S::ROWS);
                 let weights = rows[row].get_or_insert(Row::new(simd, group, first_row + row));
-                add_step::<S, C, DIGITS, TOKENS>(simd, weights, step, tokens, pass * SLOTS + index * slots, &mut partials[row]);
+                let first = pass * SLOTS + index * slots;
+                add_step::<S, C, DIGITS, TOKENS>(simd, weights, step, tokens, first, &mut partials[row]);
             });
         });
     }

@@ -38,8 +38,9 @@ struct Header {
 /// use watersic::{Activation, Batch, Expert};
 ///
 /// let layer = watersic::format::PackedFile::open("tests/golden/v1/layers.safetensors")?.layer("trellis")?;
-/// let (up, down) = (layer.slice_outputs(0..20)?.slice_inputs(0..30)?, layer.slice_outputs(0..30)?.slice_inputs(0..20)?);
-/// let experts = CpuExperts::new(&[Expert::new(Some(&up), &up, &down); 4], Activation::Silu)?;
+/// let (up, down) = (layer.slice_outputs(0..20)?.slice_inputs(0..30)?,
+/// layer.slice_outputs(0..30)?.slice_inputs(0..20)?); let experts = CpuExperts::new(&[Expert::new(Some(&up), &up,
+/// &down); 4], Activation::Silu)?;
 ///
 /// // One token, which has chosen experts 3 and 0.
 /// let mut y = [0.0_f32; 30];
@@ -98,8 +99,8 @@ impl CpuExperts<'static> {
 
 impl<'a> CpuExperts<'a> {
     /// The experts of a copy of [`CpuExperts::image`] at a multiple of [`Repacker::ALIGNMENT`], for a stack that owns
-    /// its weights' memory. This is cheap enough for every call. Other bytes give an error or wrong numbers, and never an
-    /// access out of bounds.
+    /// its weights' memory. This is cheap enough for every call. Other bytes give an error or wrong numbers, and never
+    /// an access out of bounds.
     pub fn borrowing(image: &'a [u8]) -> Result<Self> {
         super::image::ensure_aligned(image)?;
         let header = image.get(..size_of::<Header>()).map(bytemuck::pod_read_unaligned::<Header>);

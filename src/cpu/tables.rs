@@ -1,4 +1,5 @@
-//! The lookup tables that turn the codes of `trellis` and `window` into bytes. Each repeats itself over the index bits that it ignores.
+//! The lookup tables that turn the codes of `trellis` and `window` into bytes. Each repeats itself over the index bits
+//! that it ignores.
 //!
 //! Up to 5 bits, one table holds the level plus the offset. A wider level is split at the top four bits of its
 //! index. Those bits alone give the 3-bit codebook's level `c`, and the minifloat's exponent `e`. With `r` the

@@ -61,8 +61,8 @@ impl Packer {
         Self { codebook, width, spreads }
     }
 
-    /// The planes that the kernel stores. Except for `int`: the path in some form, the sign, then the magnitude from its
-    /// third bit.
+    /// The planes that the kernel stores. Except for `int`: the path in some form, the sign, then the magnitude from
+    /// its third bit.
     fn planes(&self, tile: TilePlanes<'_>, column: &Column) -> [u64; MAX_WIDTH] {
         let stored = tile.planes(column);
         match self.codebook {

@@ -106,7 +106,8 @@ impl Schedule {
         (self.item_units[index] + self.share - 2) / self.share + 1
     }
 
-    /// The steps of tiles that an SM takes on average, over those of the busiest. `work` has each layer's tiles and steps.
+    /// The steps of tiles that an SM takes on average, over those of the busiest. `work` has each layer's tiles and
+    /// steps.
     pub fn balance(&self, work: &[[u32; 2]; MOST_PARTS], multiprocessors: usize) -> f64 {
         let total: f64 = work.iter().map(|&[tiles, steps]| f64::from(tiles) * f64::from(steps)).sum();
         let of_block = |index: usize| {

@@ -201,7 +201,8 @@ impl Covariance {
         Ok(matrix)
     }
 
-    /// The estimate for text that was not seen: as if K more tokens had come, with the same energies and no correlation.
+    /// The estimate for text that was not seen: as if K more tokens had come, with the same energies and no
+    /// correlation.
     ///
     /// A text's tokens are far from independent, so it shows correlations that other texts lack, and the encoder would
     /// hide its error behind them. Tokens of unequal weights count as fewer.

@@ -22,8 +22,8 @@ const MEMORY: usize = 2 * REACH as usize;
 const STATES: usize = 1 << MEMORY;
 /// The decisions of so many states share a word.
 const WORD: usize = u16::BITS as usize;
-/// Positions on each side of the tile's seam that are searched to choose the state there. With 32 the error is 0.008 bit
-/// higher, and with 64 it is 0.003 lower.
+/// Positions on each side of the tile's seam that are searched to choose the state there. With 32 the error is 0.008
+/// bit higher, and with 64 it is 0.003 lower.
 const SEAM: usize = 48;
 const UNREACHED: u16 = MEMORY as u16 * MOST_COST + 1;
 
@@ -95,8 +95,8 @@ fn normalize(metrics: &mut Metrics) {
     }
 }
 
-/// Add, compare, select. A state's decision is the oldest bit of the best way into it, and a word's first state is in its
-/// top bit.
+/// Add, compare, select. A state's decision is the oldest bit of the best way into it, and a word's first state is in
+/// its top bit.
 #[inline(always)]
 fn step(old: &Metrics, new: &mut Metrics, costs: &[Lanes<u16>; LABELS], out: &mut Decisions) {
     for (word, out) in out.iter_mut().enumerate() {

@@ -9,10 +9,11 @@ import tiny
 import torch
 from safetensors.torch import load_file
 from samples import edited
+from support import HAS_BYTE_KERNEL
 from tiny import TOKENS, distance, load, logits
 from transformers import AutoConfig, AutoModel, AutoModelForImageTextToText, AutoModelForSeq2SeqLM
 
-from watersic.torch import Embedding, Linear
+from watersic.torch import Embedding, Linear, set_activations
 
 CLOSE = 1e-3
 
@@ -26,6 +27,22 @@ def test_logits_and_generation_are_those_of_the_twin(twins):
     assert not any(report.values())
     assert distance(logits(model), logits(twin)) < CLOSE
     assert torch.equal(*(one.generate(TOKENS, max_new_tokens=4, do_sample=False) for one in (model, twin)))
+
+
+def test_activations_can_have_8_bits(tiny_tied, monkeypatch):
+    model = load(tiny_tied.packed)
+    usual = logits(model)
+    monkeypatch.setenv("WATERSIC_ACTIVATIONS", "8")
+    rounded = logits(model)
+    assert distance(rounded, usual) < 0.05 and torch.equal(rounded, usual) != HAS_BYTE_KERNEL
+    set_activations(16)
+    try:
+        assert torch.equal(logits(model), usual)
+    finally:
+        set_activations(None)
+    monkeypatch.setenv("WATERSIC_ACTIVATIONS", "int8")
+    with pytest.raises(ValueError, match="WATERSIC_ACTIVATIONS must be 16 or 8"):
+        logits(model)
 
 
 def test_the_base_model_loads_in_the_type_that_is_asked_for(tiny_tied):

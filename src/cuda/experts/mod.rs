@@ -57,7 +57,8 @@ impl CudaExperts {
     ///
     /// # Safety
     ///
-    /// The current context must outlive the result. Whenever its work runs, the memory must hold the image of these words.
+    /// The current context must outlive the result. Whenever its work runs, the memory must hold the image of these
+    /// words.
     pub unsafe fn borrowing(words: &[u32], address: u64, bytes: usize) -> Result<Self> {
         let summary = Summary::from_words(words)?;
         ensure_borrowable(address, bytes, summary.bytes())?;
@@ -111,7 +112,8 @@ impl CudaExperts {
         Plan::workspace_bound(&self.summary, self.kernels.multiprocessors, tokens, chosen)
     }
 
-    /// Enqueues a call. Each row of `y` becomes the weighted sum, in a fixed order, of the experts that its token has chosen.
+    /// Enqueues a call. Each row of `y` becomes the weighted sum, in a fixed order, of the experts that its token has
+    /// chosen.
     ///
     /// The routes are the ids and the weights, both [M, chosen]. An id that is no expert's, such as -1, adds nothing.
     pub fn forward<X: Element, Y: Element>(

@@ -108,8 +108,8 @@ impl Plan {
     /// Enough for every call with at most these tokens and choices, which this plan's own workspace need not be.
     pub fn workspace_bound(summary: &Summary, multiprocessors: usize, tokens: usize, chosen: usize) -> Result<usize> {
         let plan = Self::new(summary, multiprocessors, tokens, chosen)?;
-        // Steps are split only while the blocks of all likely groups fit the GPU at once, and each such group stands for
-        // fewer pairs than two full ones have.
+        // Steps are split only while the blocks of all likely groups fit the GPU at once, and each such group stands
+        // for fewer pairs than two full ones have.
         let split_rows = BLOCKS_PER_MULTIPROCESSOR * multiprocessors * 2 * WS_FEW_TOKENS as usize;
         let of_half = |(half, tiles): (&Half, u32)| {
             let split_rows = split_rows / (half.layers * tiles.div_ceil(WS_EXPERT_WARPS) as usize);

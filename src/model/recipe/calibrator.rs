@@ -91,8 +91,8 @@ pub trait Streams {
 pub struct Request<'a> {
     /// One of its layers.
     pub layer: &'a LayerShape,
-    /// A covariance is wanted for each, and the drift for their mean. A routed stage has one for all of its layers, each
-    /// of which multiplies them by the squares of the router's weights.
+    /// A covariance is wanted for each, and the drift for their mean. A routed stage has one for all of its layers,
+    /// each of which multiplies them by the squares of the router's weights.
     pub weights: &'a [TokenWeights],
 }
 

@@ -166,8 +166,8 @@ impl Sweep<'_> {
         Ok(file)
     }
 
-    /// Saves the head or the embedding. Their rows and tokens are not weighted: a token that is rare in the calibration text may
-    /// be common in another.
+    /// Saves the head or the embedding. Their rows and tokens are not weighted: a token that is rare in the calibration
+    /// text may be common in another.
     fn end(&self, layer: &LayerShape, statistics: &Statistics, name: &str, tracker: &mut Tracker<'_>) -> Result<()> {
         let mut file = FileWriter::new();
         file.add_layer(&layer.name, &self.encode(&[(layer, None)], statistics, tracker)?[0])?;

@@ -73,7 +73,8 @@ impl Source {
     }
 
     /// Each sampled sequence starts from a random token, so that they spread over topics, and goes on unfiltered. With
-    /// a chat template, half are conversations instead. They are written in batches, which are kept in `store` if there is one.
+    /// a chat template, half are conversations instead. They are written in batches, which are kept in `store` if there
+    /// is one.
     pub fn windows(
         &self,
         model: &Checkpoint,

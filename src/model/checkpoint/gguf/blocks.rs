@@ -64,7 +64,8 @@ fn half_at(block: &[u8], at: usize) -> f32 {
     f16::from_le_bytes([block[at], block[at + 1]]).to_f32()
 }
 
-/// Field `index`, where each run of `run` bytes holds its fields of `bits` one layer after another, from the lowest bits.
+/// Field `index`, where each run of `run` bytes holds its fields of `bits` one layer after another, from the lowest
+/// bits.
 #[inline(always)]
 fn field(bytes: &[u8], run: usize, bits: usize, index: usize) -> u8 {
     let (layer, layers) = (index / run, 8 / bits);
