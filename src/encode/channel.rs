@@ -32,8 +32,9 @@ pub(super) struct CodedColumn {
 }
 
 pub(super) struct ChannelCoder<'a> {
-    codebook: Codebook,
-    tile_weights: &'a [f32],
+    pub codebook: Codebook,
+    pub tile_weights: &'a [f32],
+    pub is_rough: bool,
 }
 
 /// The best try so far.
@@ -46,11 +47,7 @@ struct Attempt {
     indices: Vec<[u16; TILE]>,
 }
 
-impl<'a> ChannelCoder<'a> {
-    pub fn new(codebook: Codebook, tile_weights: &'a [f32]) -> Self {
-        Self { codebook, tile_weights }
-    }
-
+impl ChannelCoder<'_> {
     /// Codes `target` with `bits` per value, and leaves the error in it. `unit` is the step of alpha code zero.
     pub fn quantize(&self, target: &mut [f32], bits: usize, unit: f64) -> Vec<CodedColumn> {
         let count = copies(bits).count();
@@ -70,6 +67,9 @@ impl<'a> ChannelCoder<'a> {
         let stride = COARSE_STEP.max((finest - unclipped + COARSE_STEPS - 1) / COARSE_STEPS);
         let coarse: Vec<i32> = (unclipped - stride / 2..=finest).rev().step_by(stride as usize).collect();
         let best = self.best_of(&coarse, target, width, unit);
+        if self.is_rough {
+            return best;
+        }
 
         let tries = (FINE_TILES / self.tile_weights.len()).clamp(2, 24) as i32;
         let spacing = (stride / (tries + 1)).max(1);

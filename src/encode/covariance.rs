@@ -129,7 +129,7 @@ impl Covariance {
         let mut buffer = vec![0.0; activations.len().min(CHUNK_TOKENS * k)];
         for (token, row) in activations.chunks(k).enumerate() {
             T::widen(row, &mut buffer[..k]);
-            if let Some(channel) = buffer[..k].iter().position(|value| !value.is_finite()) {
+            if let Some(channel) = super::first_not_finite(&buffer[..k]) {
                 let (value, token) = (buffer[channel], seen.saturating_add(token as u64));
                 return Err(crate::error::error!(
                     InvalidInput,

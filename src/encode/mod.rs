@@ -76,7 +76,8 @@ pub fn encode(weights: &[f32], covariance: &Covariance, options: &Options) -> Re
     let mut warnings = Vec::from_iter(covariance.warning());
     let factor = Factor::new(covariance, &scaled.channel_rms, &budget, options.codebook)?;
 
-    let coder = ChannelCoder::new(options.codebook, &scaled.tile_weights);
+    let coder =
+        ChannelCoder { codebook: options.codebook, tile_weights: &scaled.tile_weights, is_rough: options.is_rough };
     let mut coded = vec![Vec::new(); k];
     let mut targets = scaled.columns_in(&factor.order);
     sic::sweep(targets.as_mut(), factor.feedback.as_ref(), &mut |position, target| {
@@ -141,14 +142,17 @@ pub(crate) fn count_rows(weights: &[f32], k: usize) -> Result<usize> {
 /// Names the first NaN or infinity in a row-major matrix.
 pub(crate) fn ensure_finite<T: Copy + Into<f64>>(what: &str, values: &[T], columns: usize) -> Result<()> {
     for (row, values) in values.chunks(columns).enumerate() {
-        let finite = |value: &T| (*value).into().is_finite();
-        // The fold has no early exit, so it vectorises; the search runs only on a bad row.
-        if !values.iter().fold(true, |all, value| all & finite(value))
-            && let Some(column) = values.iter().position(|value| !finite(value))
-        {
+        if let Some(column) = first_not_finite(values) {
             let value: f64 = values[column].into();
             return Err(crate::error::error!(InvalidInput, "{value} in the {what} at row {row}, column {column}"));
         }
     }
     Ok(())
+}
+
+fn first_not_finite<T: Copy + Into<f64>>(values: &[T]) -> Option<usize> {
+    let finite = |value: &T| (*value).into().is_finite();
+    // The fold has no early exit, so it vectorises; the search runs only where it will find something.
+    let all = values.iter().fold(true, |all, value| all & finite(value));
+    if all { None } else { values.iter().position(|value| !finite(value)) }
 }

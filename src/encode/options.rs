@@ -11,12 +11,14 @@ pub struct Options {
     pub(super) bits: f64,
     pub(super) codebook: Codebook,
     pub(super) row_weights: Option<Vec<f32>>,
+    /// Whether to do without the fine search for alphas, which takes most of the time and gains a few percent.
+    pub(crate) is_rough: bool,
 }
 
 impl Options {
     /// The trellis codebook at `bits` stored bits per weight, from 1 to 8, with every scale counted.
     pub fn new(bits: f64) -> Self {
-        Self { bits, codebook: Codebook::default(), row_weights: None }
+        Self { bits, codebook: Codebook::default(), row_weights: None, is_rough: false }
     }
 
     /// Chooses the codebook.

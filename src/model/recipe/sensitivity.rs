@@ -150,7 +150,8 @@ fn measure_stage(
         let covariances = Moments::shrunk(moments.covariances, moments.priors)?;
         let load = |member: usize| Ok(select(&errors[member], first.inputs, &channels));
         let trials = team.encode(layers.len(), load, |member, weights| {
-            let options = Options::new(TRIAL_BITS).codebook(Codebook::Int).row_weights(row_weights[member].clone());
+            let mut options = Options::new(TRIAL_BITS).codebook(Codebook::Int).row_weights(row_weights[member].clone());
+            options.is_rough = true;
             let about = format_args!("layer `{}`", layers[member].name);
             let encoded = encode(&weights, &covariances[member], &options).map_err(|cause| cause.about(about))?;
             Ok((encoded.layer, Vec::new()))

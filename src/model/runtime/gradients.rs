@@ -21,6 +21,9 @@ use crate::model::recipe::sensitivity::{select, traced};
 use crate::model::recipe::store::Store;
 use crate::model::recipe::token_weights::TokenWeights;
 
+/// The head is widened and packed anew for each run of tokens, both ways, so runs are longer here than for scoring.
+const HEAD_TOKENS: usize = 2 * Head::RUN;
+
 pub struct Backward<'a> {
     model: &'a Checkpoint,
     store: &'a Store,
@@ -180,7 +183,7 @@ fn head_gradients(model: &Checkpoint, states: &[Activations], seed: u64) -> Resu
         let mut rng = ChaCha8Rng::seed_from_u64(seed);
         rng.set_stream(u64::MAX - index as u64);
         let (mut gradient, mut logits) = (Vec::new(), Vec::new());
-        for hidden in state.hidden.chunks(Head::RUN * architecture.hidden) {
+        for hidden in state.hidden.chunks(HEAD_TOKENS * architecture.hidden) {
             head.logits(hidden, &mut logits)?;
             logits.chunks_mut(architecture.vocabulary).try_for_each(|row| probe(row, &mut rng))?;
             gradient.extend(head.backward(hidden, &logits)?);
