@@ -35,9 +35,9 @@ export NVDISASM_PATH := $(PACKAGES)/cuda/nvidia/cu13/bin
 export CUTLASS_INCLUDE := $(PACKAGES)/cuda/cutlass_library/source/include
 export LIBCLANG_PATH := $(PACKAGES)/cuda/clang/native
 # The budgets are held on these. What users install has every common architecture.
-lint test-rust kernel-report: export WATERSIC_CUDA_ARCHS = 80 90 120
+test-rust kernel-report: export WATERSIC_CUDA_ARCHS = 80 90 120
 # The stand-in driver reads only PTX, so machine code would just slow these down.
-test-capi test-python test-transformers test-integrations test-released: export WATERSIC_CUDA_ARCHS =
+lint test-capi test-python test-transformers test-integrations test-released: export WATERSIC_CUDA_ARCHS =
 LLAMA_CRATE := llama-cpp-sys-2-0.1.161
 
 .PHONY: help demo test lint test-rust test-sim test-arm test-released kernel-report gpu bench bench-peers cli gguf sim

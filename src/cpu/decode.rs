@@ -29,8 +29,13 @@ impl<const CODEBOOK: u8, const WIDTH: usize> Code for Of<CODEBOOK, WIDTH> {
 macro_rules! with_code {
     ($packing:expr, |$code:ident| $body:expr) => {
         match $packing.codebook {
+            // The kernels take most of a build, so the unit tests' own has only those that they use.
+            #[cfg(test)]
+            $crate::Codebook::Int | $crate::Codebook::Window => unreachable!("unit tests multiply by `trellis` alone"),
+            #[cfg(not(test))]
             $crate::Codebook::Int => with_code!(@ Int, $packing.width, $code, $body, 1 2 3 4 5 6 7 8),
             $crate::Codebook::Trellis => with_code!(@ Trellis, $packing.width, $code, $body, 1 2 3 4 5 6 7 8),
+            #[cfg(not(test))]
             $crate::Codebook::Window => with_code!(@ Window, $packing.width, $code, $body, 1 2 3 4 5 6 7 8),
         }
     };

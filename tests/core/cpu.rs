@@ -347,6 +347,8 @@ fn a_repacked_layer_is_little_larger_than_its_record() {
             for bits in [3.0, 4.0, 4.5, 6.0, 7.5] {
                 let layer = watersic::bench::typical_layer(n, k, bits, codebook).unwrap();
                 let ratio = CpuLayer::new(&layer).unwrap().resident_bytes() as f64 / layer.as_bytes().len() as f64;
+                // A column of `window` that is left over takes two bytes from 5 bits on, and one of the others from 6.
+                let most = if codebook == Codebook::Window && k < 1024 { 1.13 } else { most };
                 assert!(ratio <= most, "{layer:?} grows by {ratio}");
             }
         }
