@@ -45,7 +45,7 @@ impl<C: Code> Job for Fill<'_, C> {
                 if self.prefetches {
                     ahead.keep_up(size_of_val(group), row, S::ROWS);
                 }
-                fill_row::<S, C>(simd, group, row, target);
+                simd.part(#[inline(always)] || fill_row::<S, C>(simd, group, row, target));
             });
         }
     }

@@ -55,7 +55,8 @@ pub(super) use with_code;
 macro_rules! unroll {
     ($counter:ident in [$($each:literal),*] below $end:expr => $body:block) => {$(
         if const { $each < $end } {
-            let $counter: usize = $each;
+            #[allow(non_upper_case_globals)]
+            const $counter: usize = $each;
             $body
         }
     )*};
@@ -74,6 +75,8 @@ pub(super) struct Row<'a, S: Simd, C> {
     paths: Fields<S>,
     /// The derived bit of each of those, in the place of the path bit.
     derived: Fields<S>,
+    /// For `window`, the path bits at each of the dither's taps.
+    tapped: [S::Vector; DITHER_TAPS.len()],
     code: PhantomData<C>,
 }
 
@@ -81,13 +84,19 @@ impl<'a, S: Simd, C: Code> Row<'a, S, C> {
     #[inline(always)]
     pub fn new(simd: S, group: &'a [S::Vector], row: usize) -> Self {
         let derived = if const { C::PACKING.path.bits > 0 } { Self::derive(simd, group, row) } else { simd.splat(0) };
-        let bits = C::PACKING.path.bits;
+        let (bits, mut tapped) = (C::PACKING.path.bits, [derived; DITHER_TAPS.len()]);
+        if const { C::PACKING.has_dither() } {
+            for tap in 0..DITHER_TAPS.len() {
+                tapped[tap] = Self::neighbour(simd, group, row as isize + DITHER_TAPS[tap]);
+            }
+        }
         Self {
             simd,
             group,
             row,
             paths: Fields { vector: group[row], bits },
             derived: Fields { vector: derived, bits },
+            tapped,
             code: PhantomData,
         }
     }
@@ -166,24 +175,22 @@ impl<'a, S: Simd, C: Code> Row<'a, S, C> {
 
     #[inline(always)]
     fn dither(&self, slot: usize) -> S::Vector {
-        let [a, b, c, d] = DITHER_TAPS;
-        let low = self.merge(self.neighbour(a), self.neighbour(b), slot);
-        let high = self.merge(self.neighbour(c), self.neighbour(d), slot);
+        let [a, b, c, d] = self.tapped;
+        let low = self.merge(Fields { vector: a, bits: 1 }, Fields { vector: b, bits: 1 }, slot);
+        let high = self.merge(Fields { vector: c, bits: 1 }, Fields { vector: d, bits: 1 }, slot);
         let nibbles = self.split(self.merge(low, high, slot), slot).vector;
         self.simd.lookup(&C::TABLES.dither, 4, nibbles, nibbles)
     }
 
-    /// The path bits `tap` positions on, as fields of one bit.
+    /// The path's register of a row that may lie before the first or after the last.
     #[inline(always)]
-    fn neighbour(&self, tap: isize) -> Fields<S> {
-        let (row, rows) = (self.row as isize + tap, S::ROWS as isize);
-        let paths = self.group[row.rem_euclid(rows) as usize];
-        let vector = match row {
-            ..0 => self.simd.previous_lane(paths),
-            _ if row < rows => paths,
-            _ => self.simd.next_lane(paths),
-        };
-        Fields { vector, bits: 1 }
+    fn neighbour(simd: S, group: &[S::Vector], row: isize) -> S::Vector {
+        let paths = group[row.rem_euclid(S::ROWS as isize) as usize];
+        match row {
+            ..0 => simd.previous_lane(paths),
+            _ if row < S::ROWS as isize => paths,
+            _ => simd.next_lane(paths),
+        }
     }
 
     /// Nibbles that hold the 2-bit field if there is one, then the path's field, then the derived bit.

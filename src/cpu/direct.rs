@@ -96,7 +96,15 @@ fn products<S: Simd, C: Code, const DIGITS: usize, const TOKENS: usize>(
                 ahead.keep_up(size_of_val(group), parts.next().unwrap_or(0), steps * S::ROWS);
                 let weights = rows[row].get_or_insert(Row::new(simd, group, first_row + row));
                 let first = pass * SLOTS + index * slots;
-                add_step::<S, C, DIGITS, TOKENS>(simd, weights, step, tokens, first, &mut partials[row]);
+                let partials = &mut partials[row];
+                // With several turns a step is called from each, and as a part it would not be inlined.
+                if const { S::DIRECT_SHAPE.0 == S::ROWS } {
+                    simd.part(#[inline(always)] || {
+                        add_step::<S, C, DIGITS, TOKENS>(simd, weights, step, tokens, first, partials);
+                    });
+                } else {
+                    add_step::<S, C, DIGITS, TOKENS>(simd, weights, step, tokens, first, partials);
+                }
             });
         });
     }

@@ -66,7 +66,8 @@ impl<C: Code> Job for Fill<'_, C> {
                     if self.prefetches {
                         ahead.keep_up(size_of_val(group), row, S::ROWS);
                     }
-                    fill_row::<S, C>(simd, group, row, target, cross.get_mut(row).filter(|_| S::ROWS == 4));
+                    let cross = cross.get_mut(row).filter(|_| S::ROWS == 4);
+                    simd.part(#[inline(always)] || fill_row::<S, C>(simd, group, row, target, cross));
                 });
             } else {
                 for row in 0..S::ROWS {

@@ -1,7 +1,7 @@
 //! The encoder's quality, and the inputs that break other quantizers.
 
-use watersic::encode::{Covariance, Encoded, Options, Report, Warning, encode, ensure_room, measure};
 use watersic::ErrorKind;
+use watersic::encode::{Covariance, Encoded, Options, Report, Warning, encode, ensure_room, measure};
 
 use crate::common::*;
 

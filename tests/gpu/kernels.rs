@@ -36,7 +36,7 @@ pub fn every_variant_at_every_width() {
             alive.push(rig);
         }
     }
-    assert_eq!(launched.len(), 8, "{launched:?}");
+    assert_eq!(launched.len(), 4 * CODEBOOKS.len(), "{launched:?}");
 }
 
 pub fn mixed_widths_at_every_tail() {

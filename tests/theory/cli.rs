@@ -33,7 +33,7 @@ fn the_json_has_every_curve_from_one_to_six_bits_and_agrees_with_quantize() {
     let report = run("analyze in --layer a --json");
     assert_eq!((report["layers"].as_array().unwrap().len(), report["layers"][0]["name"].as_str()), (1, Some("a")));
     let curves = report["layers"][0]["curves"].as_object().unwrap();
-    let names = "waterfilling watersic-entropy watersic-rect gptq-entropy gptq-rect trellis-entropy int trellis";
+    let names = "waterfilling watersic-entropy watersic-rect gptq-entropy gptq-rect trellis-entropy int trellis window";
     assert!(curves.keys().eq(names.split(' ')));
     let value = |name: &str, bits: usize, key: &str| curves[name][bits - 1][key].as_f64().unwrap();
     for name in curves.keys() {

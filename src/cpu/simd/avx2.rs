@@ -60,6 +60,17 @@ impl Simd for Avx2 {
         unsafe { enabled(self, job) }
     }
 
+    #[inline(always)]
+    fn part(self, work: impl FnOnce()) {
+        #[inline]
+        #[target_feature(enable = "avx2,fma")]
+        fn enabled(work: impl FnOnce()) {
+            work();
+        }
+        // SAFETY: `self` exists only where `detect` found these features.
+        unsafe { enabled(work) }
+    }
+
     intrinsics! {
         fn splat(value: i32) { _mm256_set1_epi32(value) }
         fn and(a: __m256i, b: __m256i) { _mm256_and_si256(a, b) }

@@ -55,6 +55,17 @@ impl Simd for Avx512 {
         unsafe { enabled(self, job) }
     }
 
+    #[inline(always)]
+    fn part(self, work: impl FnOnce()) {
+        #[inline]
+        #[target_feature(enable = "avx512bw,avx512dq,avx512vl,avx512vbmi,avx512vnni")]
+        fn enabled(work: impl FnOnce()) {
+            work();
+        }
+        // SAFETY: `self` exists only where `detect` found these features.
+        unsafe { enabled(work) }
+    }
+
     intrinsics! {
         fn splat(value: i32) { _mm512_set1_epi32(value) }
         fn and(a: __m512i, b: __m512i) { _mm512_and_si512(a, b) }

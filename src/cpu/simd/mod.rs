@@ -76,6 +76,13 @@ pub(super) trait Simd: Copy {
     /// Runs `job` with this instruction set enabled.
     fn enter(self, job: impl Job);
 
+    /// Runs `work`, which must be `#[inline(always)]`, as a part of the caller that is optimised before it is inlined.
+    /// LLVM's time grows with the square of a function's size, and this halves the build.
+    #[inline(always)]
+    fn part(self, work: impl FnOnce()) {
+        work();
+    }
+
     fn splat(self, value: i32) -> Self::Vector;
     fn and(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
     fn xor(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
