@@ -31,7 +31,9 @@ macro_rules! with_code {
         match $packing.codebook {
             // The kernels take most of a build, so the unit tests' own has only those that they use.
             #[cfg(test)]
-            $crate::Codebook::Int | $crate::Codebook::Window => unreachable!("unit tests multiply by `trellis` alone"),
+            $crate::Codebook::Int => with_code!(@ Int, $packing.width, $code, $body, 8),
+            #[cfg(test)]
+            $crate::Codebook::Window => unreachable!("unit tests multiply only by `trellis` and its loose columns"),
             #[cfg(not(test))]
             $crate::Codebook::Int => with_code!(@ Int, $packing.width, $code, $body, 1 2 3 4 5 6 7 8),
             $crate::Codebook::Trellis => with_code!(@ Trellis, $packing.width, $code, $body, 1 2 3 4 5 6 7 8),
