@@ -77,7 +77,7 @@ pub(super) trait Simd: Copy {
     fn enter(self, job: impl Job);
 
     /// Runs `work`, which must be `#[inline(always)]`, as a part of the caller that is optimised before it is inlined.
-    /// LLVM's time grows with the square of a function's size, and this halves the build.
+    /// LLVM's time grows with the square of a function's size, so this shortens the build.
     #[inline(always)]
     fn part(self, work: impl FnOnce()) {
         work();
