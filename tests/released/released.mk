@@ -5,8 +5,9 @@ RELEASED := $(CURDIR)/target/released/$(RELEASE)
 SEMVER := $(PACKAGES)/semver/bin/cargo-semver-checks
 
 # These go behind the public interface: to `watersic._native`, whose CUDA classes only `watersic.torch` may use, and to
-# the private fields of `Linear`.
-OF_PRIVATE_PARTS := not test_cuda and not copies_outlive and not weights_follow_the_module
+# the private fields of `Linear`. The last replaces its `weight`, which was refused at the next call and now is at once.
+OF_PRIVATE_PARTS := not test_cuda and not copies_outlive and not weights_follow_the_module \
+	and not (test_torch and wrong_arguments)
 
 $(RELEASED)/Cargo.toml:
 	mkdir -p $(RELEASED)

@@ -40,6 +40,17 @@ impl Simd for Neon {
     }
 
     #[inline(always)]
+    fn part(self, work: impl FnOnce()) {
+        #[inline]
+        #[target_feature(enable = "dotprod")]
+        fn enabled(work: impl FnOnce()) {
+            work();
+        }
+        // SAFETY: `self` exists only where `detect` found this feature.
+        unsafe { enabled(work) }
+    }
+
+    #[inline(always)]
     fn lookup(self, table: &[u8; 64], bits: usize, low: int32x4_t, high: int32x4_t) -> int32x4_t {
         let indices = if bits <= 4 { low } else { self.select(self.splat8(0x0f), low, high) };
         let indices = cast(self.and(indices, self.splat8((1 << bits.max(4)) - 1)));
