@@ -2,7 +2,7 @@
 
 use std::arch::x86_64::*;
 
-use super::{Job, NibbleShuffle, Simd, intrinsics};
+use super::{Job, NibbleShuffle, Simd, enabled_by, intrinsics};
 
 #[derive(Clone, Copy, Debug)]
 pub(in crate::cpu) struct Avx2(());
@@ -49,27 +49,7 @@ impl Simd for Avx2 {
     /// `vpmaddubsw` saturates: two products of a byte and a digit must fit in 16 bits.
     const DIGIT_BITS: u32 = 7;
 
-    #[inline(always)]
-    fn enter(self, job: impl Job) {
-        #[inline(never)]
-        #[target_feature(enable = "avx2,fma")]
-        fn enabled(simd: Avx2, job: impl Job) {
-            job.run(simd);
-        }
-        // SAFETY: `self` exists only where `detect` found these features.
-        unsafe { enabled(self, job) }
-    }
-
-    #[inline(always)]
-    fn part(self, work: impl FnOnce()) {
-        #[inline]
-        #[target_feature(enable = "avx2,fma")]
-        fn enabled(work: impl FnOnce()) {
-            work();
-        }
-        // SAFETY: `self` exists only where `detect` found these features.
-        unsafe { enabled(work) }
-    }
+    enabled_by!("avx2,fma");
 
     intrinsics! {
         fn splat(value: i32) { _mm256_set1_epi32(value) }

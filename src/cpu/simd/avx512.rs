@@ -4,7 +4,7 @@ use std::arch::asm;
 use std::arch::x86_64::*;
 use std::sync::LazyLock;
 
-use super::{Job, Simd, intrinsics};
+use super::{Job, Simd, enabled_by, intrinsics};
 
 #[derive(Clone, Copy, Debug)]
 pub(in crate::cpu) struct Avx512 {
@@ -44,27 +44,7 @@ impl Simd for Avx512 {
         self.spare_adders
     }
 
-    #[inline(always)]
-    fn enter(self, job: impl Job) {
-        #[inline(never)]
-        #[target_feature(enable = "avx512bw,avx512dq,avx512vl,avx512vbmi,avx512vnni")]
-        fn enabled(simd: Avx512, job: impl Job) {
-            job.run(simd);
-        }
-        // SAFETY: `self` exists only where `detect` found these features.
-        unsafe { enabled(self, job) }
-    }
-
-    #[inline(always)]
-    fn part(self, work: impl FnOnce()) {
-        #[inline]
-        #[target_feature(enable = "avx512bw,avx512dq,avx512vl,avx512vbmi,avx512vnni")]
-        fn enabled(work: impl FnOnce()) {
-            work();
-        }
-        // SAFETY: `self` exists only where `detect` found these features.
-        unsafe { enabled(work) }
-    }
+    enabled_by!("avx512bw,avx512dq,avx512vl,avx512vbmi,avx512vnni");
 
     intrinsics! {
         fn splat(value: i32) { _mm512_set1_epi32(value) }

@@ -169,6 +169,34 @@ trait NibbleShuffle: Simd {
     }
 }
 
+/// Defines [`Simd::enter`] and [`Simd::part`] for the target features that `detect` looks for.
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+macro_rules! enabled_by {
+    ($features:literal) => {
+        // On `entered` this attribute has no effect, and all kernels would become one function that is slow to compile.
+        #[inline(never)]
+        fn enter(self, job: impl Job) {
+            #[target_feature(enable = $features)]
+            fn entered(simd: impl Simd, job: impl Job) {
+                job.run(simd);
+            }
+            // SAFETY: `self` exists only where `detect` found these features.
+            unsafe { entered(self, job) }
+        }
+
+        #[inline(always)]
+        fn part(self, work: impl FnOnce()) {
+            #[inline]
+            #[target_feature(enable = $features)]
+            fn part(work: impl FnOnce()) {
+                work();
+            }
+            // SAFETY: `self` exists only where `detect` found these features.
+            unsafe { part(work) }
+        }
+    };
+}
+
 /// Defines trait methods that are one expression of intrinsics each.
 #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
 macro_rules! intrinsics {
@@ -181,4 +209,4 @@ macro_rules! intrinsics {
     )*};
 }
 #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
-use intrinsics;
+use {enabled_by, intrinsics};

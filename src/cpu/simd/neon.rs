@@ -5,7 +5,7 @@ use std::arch::{asm, is_aarch64_feature_detected};
 
 use bytemuck::cast;
 
-use super::{Job, Simd, intrinsics};
+use super::{Job, Simd, enabled_by, intrinsics};
 
 #[derive(Clone, Copy, Debug)]
 pub(in crate::cpu) struct Neon(());
@@ -28,27 +28,7 @@ impl Simd for Neon {
     const DIGIT_BITS: u32 = 8;
     const HAS_SIGNED_CODES: bool = true;
 
-    #[inline(always)]
-    fn enter(self, job: impl Job) {
-        #[inline(never)]
-        #[target_feature(enable = "dotprod")]
-        fn enabled(simd: Neon, job: impl Job) {
-            job.run(simd);
-        }
-        // SAFETY: `self` exists only where `detect` found this feature.
-        unsafe { enabled(self, job) }
-    }
-
-    #[inline(always)]
-    fn part(self, work: impl FnOnce()) {
-        #[inline]
-        #[target_feature(enable = "dotprod")]
-        fn enabled(work: impl FnOnce()) {
-            work();
-        }
-        // SAFETY: `self` exists only where `detect` found this feature.
-        unsafe { enabled(work) }
-    }
+    enabled_by!("dotprod");
 
     #[inline(always)]
     fn lookup(self, table: &[u8; 64], bits: usize, low: int32x4_t, high: int32x4_t) -> int32x4_t {
