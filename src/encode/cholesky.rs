@@ -7,6 +7,8 @@ use faer::linalg::cholesky::llt::factor::{LltError, cholesky_in_place, cholesky_
 use faer::linalg::matmul::matmul;
 use faer::linalg::triangular_solve::solve_lower_triangular_in_place;
 use faer::reborrow::{Reborrow, ReborrowMut};
+use faer::traits::ComplexField;
+use faer::traits::math_utils::from_f64;
 use faer::{Accum, MatMut, Par};
 use rayon::prelude::*;
 
@@ -31,9 +33,9 @@ pub(crate) fn more_damping(tried: f64, channel: usize) -> crate::Result<f64> {
 
 /// Overwrites the lower triangle of `matrix` with `L`, where `L Lᵀ` is the matrix, or returns the first pivot
 /// that is not positive. The strict upper triangle is scratch.
-pub(crate) fn factor(mut matrix: MatMut<'_, f64>) -> Result<(), usize> {
+pub(crate) fn factor<T: ComplexField>(mut matrix: MatMut<'_, T>) -> Result<(), usize> {
     let size = matrix.nrows();
-    let mut scratch = MemBuffer::new(cholesky_in_place_scratch::<f64>(BLOCK, Par::Seq, Default::default()));
+    let mut scratch = MemBuffer::new(cholesky_in_place_scratch::<T>(BLOCK, Par::Seq, Default::default()));
     for start in (0..size).step_by(BLOCK) {
         let width = BLOCK.min(size - start);
         let (mut diagonal, _, mut below, rest) =
@@ -49,7 +51,7 @@ pub(crate) fn factor(mut matrix: MatMut<'_, f64>) -> Result<(), usize> {
         rest.par_col_chunks_mut(BLOCK).enumerate().with_max_len(1).for_each(|(panel, columns)| {
             let (first, width) = (panel * BLOCK, columns.ncols());
             let (left, right) = (below.get(first.., ..), below.subrows(first, width).transpose());
-            matmul(columns.get_mut(first.., ..), Accum::Add, left, right, -1.0, Par::Seq);
+            matmul(columns.get_mut(first.., ..), Accum::Add, left, right, from_f64(-1.0), Par::Seq);
         });
     }
     Ok(())

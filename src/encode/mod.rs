@@ -40,6 +40,8 @@ pub use layer_file::LayerFile;
 pub use measure::{Report, measure};
 pub use options::{Options, Warning};
 
+use faer::MatMut;
+
 use self::channel::{ChannelCoder, CodedColumn};
 use self::factor::Factor;
 use self::scaling::Scaled;
@@ -80,7 +82,8 @@ pub fn encode(weights: &[f32], covariance: &Covariance, options: &Options) -> Re
         ChannelCoder { codebook: options.codebook, tile_weights: &scaled.tile_weights, is_rough: options.is_rough };
     let mut coded = vec![Vec::new(); k];
     let mut targets = scaled.columns_in(&factor.order);
-    sic::sweep(targets.as_mut(), factor.feedback.as_ref(), &mut |position, target| {
+    let targets = MatMut::from_column_major_slice_mut(&mut targets, n.next_multiple_of(TILE), k);
+    sic::sweep(targets, factor.feedback(), &mut |position, target| {
         let channel = factor.order[position];
         let feedback: Vec<f32> = target.iter().zip(scaled.column(channel)).map(|(sum, weight)| sum - weight).collect();
         coded[channel] = coder.quantize(target, factor.widths[position], scaled.alpha_unit(channel));

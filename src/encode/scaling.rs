@@ -1,6 +1,5 @@
 //! Scales the rows, rotates each tile and normalises each channel, which leaves columns close to unit Gaussians.
 
-use faer::Mat;
 use rayon::prelude::*;
 
 use crate::Result;
@@ -15,11 +14,13 @@ const ALPHA_HEADROOM: f64 = 4.0;
 const SMALLEST_CHANNEL: f64 = 1e-12;
 /// Row weights are kept within this factor below their mean, so that no row is given up entirely.
 const LEAST_ROW_WEIGHT: f64 = 1e-3;
+/// Channels that are rotated together: their weights in a row share a cache line.
+const RUN: usize = 16;
 
 /// The weights as SIC sees them.
 pub(super) struct Scaled {
-    /// Whole tiles of outputs by K. Each column has unit RMS, or is zero.
-    columns: Mat<f32>,
+    /// K columns of whole tiles of outputs. Each has unit RMS, or is zero.
+    columns: Vec<f32>,
     /// What each column was divided by, in units of the largest alpha.
     pub channel_rms: Vec<f64>,
     pub row_scales: Vec<RowScale>,
@@ -40,27 +41,31 @@ impl Scaled {
             )
             .collect();
 
-        let mut columns = Mat::<f32>::zeros(row_scales.len().next_multiple_of(TILE), k);
-        columns.par_row_chunks_mut(TILE).enumerate().for_each(|(tile, mut rotated)| {
-            for channel in 0..k {
-                let mut values = [0.0; TILE];
-                for (value, row) in values.iter_mut().zip(tile * TILE..factors.len()) {
-                    *value = (f64::from(weights[row * k + channel]) * factors[row]) as f32;
+        let rows = row_scales.len().next_multiple_of(TILE);
+        let mut columns = vec![0.0; rows * k];
+        columns.par_chunks_mut(RUN * rows).enumerate().for_each(|(run, columns)| {
+            for (tile, (weights, factors)) in weights.chunks(TILE * k).zip(factors.chunks(TILE)).enumerate() {
+                let mut tiles = [[0.0; TILE]; RUN];
+                for (row, (weights, factor)) in weights.chunks(k).zip(factors).enumerate() {
+                    for (values, &weight) in tiles.iter_mut().zip(&weights[run * RUN..]) {
+                        values[row] = (f64::from(weight) * factor) as f32;
+                    }
                 }
-                hadamard(&mut values);
-                values.iter().enumerate().for_each(|(position, &value)| rotated[(position, channel)] = value);
+                for (values, column) in tiles.iter_mut().zip(columns.chunks_mut(rows)) {
+                    hadamard(values);
+                    column[tile * TILE..][..TILE].copy_from_slice(values);
+                }
             }
         });
 
-        let mut channel_rms: Vec<f64> =
-            (0..k).into_par_iter().map(|channel| rms(columns.col_as_slice(channel))).collect();
+        let mut channel_rms: Vec<f64> = columns.par_chunks(rows).map(rms).collect();
         let largest = channel_rms.iter().copied().fold(f64::MIN_POSITIVE, f64::max);
-        for (channel, rms) in channel_rms.iter_mut().enumerate() {
+        columns.par_chunks_mut(rows).zip(&mut channel_rms).for_each(|(column, rms)| {
             let kept = *rms > SMALLEST_CHANNEL * largest;
             let factor = if kept { rms.recip() as f32 } else { 0.0 };
-            columns.col_as_slice_mut(channel).iter_mut().for_each(|value| *value *= factor);
+            column.iter_mut().for_each(|value| *value *= factor);
             *rms = if kept { *rms / (ALPHA_HEADROOM * largest) } else { 0.0 };
-        }
+        });
         let scale = (row_unit * ALPHA_HEADROOM * largest) as f32;
         ensure!(scale < 1e36, InvalidInput, "the weights are so large that their decoded values could overflow f32");
 
@@ -71,15 +76,15 @@ impl Scaled {
     }
 
     pub fn column(&self, channel: usize) -> &[f32] {
-        self.columns.col_as_slice(channel)
+        let rows = self.tile_weights.len() * TILE;
+        &self.columns[channel * rows..][..rows]
     }
 
     /// A copy with the channels in the given order.
-    pub fn columns_in(&self, order: &[usize]) -> Mat<f32> {
-        let mut copy = Mat::zeros(self.columns.nrows(), order.len());
-        for (position, &channel) in order.iter().enumerate() {
-            copy.col_as_slice_mut(position).copy_from_slice(self.column(channel));
-        }
+    pub fn columns_in(&self, order: &[usize]) -> Vec<f32> {
+        let mut copy = vec![0.0; self.columns.len()];
+        let targets = copy.par_chunks_mut(self.tile_weights.len() * TILE).zip(order);
+        targets.for_each(|(target, &channel)| target.copy_from_slice(self.column(channel)));
         copy
     }
 

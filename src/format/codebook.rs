@@ -82,7 +82,7 @@ impl Codebook {
         let (first, second) = self.knees(width);
         let magnitude = odd.abs();
         let stretched = magnitude + excess(magnitude, first) + 2 * excess(magnitude, second);
-        stretched * odd.signum()
+        if odd < 0 { -stretched } else { stretched }
     }
 
     /// The largest level that a weight can have.
@@ -149,7 +149,7 @@ fn numbers(planes: impl Iterator<Item = u64>) -> [i32; TILE] {
             }
         }
     }
-    std::array::from_fn(|t| numbers[t / 16][t % 16].into())
+    bytemuck::cast::<_, [u16; TILE]>(numbers).map(i32::from)
 }
 
 impl fmt::Display for Codebook {
