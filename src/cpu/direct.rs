@@ -55,7 +55,7 @@ fn all_rows<S: Simd, C: Code, const DIGITS: usize, const TOKENS: usize>(
     let (rows, mut ahead) = (S::DIRECT_SHAPE.0, Prefetcher::ahead_of(codes));
     let (tokens, pass) = (&tokens[..TOKENS], pass % 2);
     unroll!(turn in [0, 1, 2, 3] below S::ROWS / S::DIRECT_SHAPE.0 => {
-        let partials = products::<S, C, DIGITS, TOKENS>(simd, codes, turn * rows, tokens, pass, &mut ahead);
+        let partials = products::<S, C, DIGITS, TOKENS, turn>(simd, codes, tokens, pass, &mut ahead);
         for token in 0..TOKENS {
             let sums = &mut vectors_of::<S>(&mut sums[token])[turn * rows..];
             for row in 0..rows {
@@ -74,36 +74,34 @@ fn all_rows<S: Simd, C: Code, const DIGITS: usize, const TOKENS: usize>(
 /// The sums of a row and a token: for the fine and the coarse bytes, those of the high and of the low digits.
 type Partial<S> = [[<S as Simd>::Vector; 2]; 2];
 
-/// One block's sums for the rows of one turn.
+/// One block's sums for the rows of one turn. `TURN` gives each turn its own parts, which are then inlined.
 ///
 /// A step takes some slots that share their decoding through all the rows, so that their activations are loaded once
 /// and need not wait in registers.
 #[inline(always)]
-fn products<S: Simd, C: Code, const DIGITS: usize, const TOKENS: usize>(
+fn products<S: Simd, C: Code, const DIGITS: usize, const TOKENS: usize, const TURN: usize>(
     simd: S,
     codes: &[S::Vector],
-    first_row: usize,
     tokens: &[Quantized],
     pass: usize,
     ahead: &mut Prefetcher,
 ) -> [[Partial<S>; TOKENS]; 4] {
     let (slots, steps) = (C::PACKING.slots, C::PACKING.slots.div_ceil(S::STEP_SLOTS));
+    let first_row = TURN * S::DIRECT_SHAPE.0;
     let mut partials = [[[[simd.splat(0); 2]; 2]; TOKENS]; 4];
     for (group, index) in codes.chunks_exact(C::PACKING.registers() * S::ROWS).zip(0..SLOTS / slots) {
         let (mut parts, mut rows) = (first_row * steps.., [None, None, None, None]);
         unroll!(step in [0, 2, 1, 3] below C::PACKING.slots.div_ceil(S::STEP_SLOTS) => {
             unroll!(row in [0, 1, 2, 3] below S::DIRECT_SHAPE.0 => {
                 ahead.keep_up(size_of_val(group), parts.next().unwrap_or(0), steps * S::ROWS);
-                let weights = rows[row].get_or_insert(Row::new(simd, group, first_row + row));
-                let first = pass * SLOTS + index * slots;
-                let partials = &mut partials[row];
-                // With several turns a step is called from each, and as a part it would not be inlined.
-                if const { S::DIRECT_SHAPE.0 == S::ROWS } {
+                if step == 0 {
+                    rows[row] = Some(Row::new(simd, group, first_row + row));
+                }
+                let (first, partials) = (pass * SLOTS + index * slots, &mut partials[row]);
+                if let Some(weights) = &rows[row] {
                     simd.part(#[inline(always)] || {
                         add_step::<S, C, DIGITS, TOKENS>(simd, weights, step, tokens, first, partials);
                     });
-                } else {
-                    add_step::<S, C, DIGITS, TOKENS>(simd, weights, step, tokens, first, partials);
                 }
             });
         });

@@ -3,6 +3,7 @@
 import pytest
 import tiny
 import torch
+from families import quantized_mixture
 from peft import LoraConfig, PeftModel, PromptTuningConfig, get_peft_model, prepare_model_for_kbit_training
 from samples import TEXT
 from tiny import TOKENS, distance, load, logits, saved_adapter
@@ -15,6 +16,7 @@ ADAPTERS = {
     "both ends": {"target_modules": ["embed_tokens", "lm_head"]},
     "dora": {"target_modules": ["q_proj", "down_proj"], "use_dora": True},
     "a whole head": {"modules_to_save": ["lm_head"]},
+    "a few tokens": {"trainable_token_indices": [7, 15]},
 }
 
 
@@ -34,8 +36,9 @@ def test_an_adapter_from_the_dense_model_loads(tiny_tied, adapter, tmp_path):
     assert distance(logits(PeftModel.from_pretrained(load(tiny_tied.packed), tmp_path)), expected) < CLOSE
 
 
-def test_an_adapter_that_brings_its_own_dense_embedding(tiny_tied, tmp_path):
-    source = get_peft_model(load(tiny_tied.dense), LoraConfig(target_modules=["embed_tokens"], init_lora_weights=False))
+@pytest.mark.parametrize("target", ["embed_tokens", "q_proj"])
+def test_an_adapter_that_brings_its_own_dense_embedding(tiny_tied, tmp_path, target):
+    source = get_peft_model(load(tiny_tied.dense), LoraConfig(target_modules=[target], init_lora_weights=False))
     source.save_pretrained(tmp_path, save_embedding_layers=True)
     assert distance(logits(PeftModel.from_pretrained(load(tiny_tied.packed), tmp_path)), logits(source)) < CLOSE
 
@@ -62,6 +65,39 @@ def test_an_adapter_on_offloaded_layers(tiny_untied, tmp_path):
     model = PeftModel.from_pretrained(base, tmp_path / "adapter", offload_folder=tmp_path)
     assert distance(logits(model), expected) < CLOSE
     assert base.lm_head.resident_bytes == 0
+
+
+def test_a_block_on_disk_is_refused_before_peft_rewrites_its_checkpoint(tiny_untied, tmp_path):
+    saved_adapter(tiny_untied.dense, tmp_path / "adapter")
+    places = dict.fromkeys(["model.embed_tokens", "model.layers.0", "model.norm", "model.rotary_emb", "lm_head"], "cpu")
+    base = load(tiny_untied.packed, device_map=places | {"model.layers.1": "disk"}, offload_folder=tmp_path)
+    with pytest.raises(ValueError, match=r"`model\.layers\.1\..*` is offloaded to disk"):
+        PeftModel.from_pretrained(base, tmp_path / "adapter", offload_folder=tmp_path)
+
+
+def test_a_bf16_model_trains_its_head_and_can_be_saved_afterwards(twins, tmp_path):
+    base = prepare_model_for_kbit_training(load(twins.packed, dtype=torch.bfloat16))
+    model = get_peft_model(base, LoraConfig(modules_to_save=["lm_head"]))
+    assert {parameter.dtype for parameter in model.parameters()} == {torch.float32}
+    expected = logits(model)
+    model.unload().save_pretrained(tmp_path)
+    assert distance(logits(load(tmp_path)), expected) < CLOSE
+
+
+@pytest.mark.filterwarnings("ignore::watersic.QuantizationWarning")
+def test_a_mixture_takes_adapters_on_all_but_its_packed_experts(tmp_path):
+    quantized_mixture(tmp_path, "deepseek_v3")
+
+    def adapted(folder):
+        model = get_peft_model(load(tmp_path / folder), LoraConfig(target_modules="all-linear"))
+        model.save_pretrained(tmp_path / f"for-{folder}")
+        return {name for name, parameter in model.named_parameters() if parameter.requires_grad}
+
+    expected = {name for name in adapted("dense") if ".experts." not in name}
+    assert adapted("packed") == expected and any("shared_experts" in name for name in expected)
+    PeftModel.from_pretrained(load(tmp_path / "packed"), tmp_path / "for-packed")
+    with pytest.raises(ValueError, match="packed experts take none"):
+        PeftModel.from_pretrained(load(tmp_path / "packed"), tmp_path / "for-dense")
 
 
 def test_an_adapter_on_gpt2s_transposed_layers(tmp_path):

@@ -27,11 +27,17 @@ def locate(model: str) -> Path:
     if model.startswith((".", "/", "~")) or model.count("/") != 1 or path.parent.exists():
         raise FileNotFoundError(f"{model} is neither a folder nor a hub id such as `owner/name`")
 
-    from huggingface_hub import snapshot_download
+    from huggingface_hub import errors, snapshot_download
 
     name, _, revision = model.partition("@")
     copies = ["*/*.safetensors", "consolidated*.safetensors", "coreml/*", "onnx/*", "original/*"]
-    return Path(snapshot_download(name, revision=revision or None, ignore_patterns=_OTHER_WEIGHTS + copies))
+    try:
+        return Path(snapshot_download(name, revision=revision or None, ignore_patterns=_OTHER_WEIGHTS + copies))
+    except errors.LocalEntryNotFoundError as error:
+        # Offline, a model that transformers has cached lacks files such as its README. `Files` checks what is needed.
+        if not hasattr(error, "snapshot_path"):
+            raise
+        return Path(error.snapshot_path)
 
 
 class Files:

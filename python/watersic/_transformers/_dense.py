@@ -29,25 +29,30 @@ def expand_modules(model: Any, modules: Iterable[torch.nn.Module], dtype: torch.
         source, weight = sources.setdefault(module._stored, (name, getattr(dense, "weight", None)))
         if source != name and weight.device == dense.weight.device:
             dense.weight = weight
-            _record_tie(model, f"{name}.weight", f"{source}.weight")
+            _record_tie(model, name, source)
         if hasattr(module, "_hf_hook"):
             from accelerate.hooks import add_hook_to_module
 
             add_hook_to_module(dense, module._hf_hook)
         model.set_submodule(name, dense)
-        _record_dense(model.config.quantization_config, module)
+        _record_dense(model, module)
 
 
-def _record_tie(model: Any, target: str, source: str) -> None:
+def _record_tie(model: Any, *names: str) -> None:
+    if not hasattr(model, "all_tied_weights_keys"):
+        return
+    # The tie outlasts an adapter that wraps either module.
+    target, source = (f"{name.removesuffix('.base_layer')}.weight" for name in names)
     model._tied_weights_keys = (model._tied_weights_keys or {}) | {target: source}
     model.all_tied_weights_keys[target] = source
 
 
-def _record_dense(section: Any, module: PackedModule) -> None:
+def _record_dense(model: Any, module: PackedModule) -> None:
     """Keeps config.json true of the model, for `save_pretrained`."""
     name = getattr(module, "_stored_name", None)
     if name is None:
         return
+    section = model.config.quantization_config
     if not isinstance(module, Embedding | Experts):
         section.dense_modules = [*section.dense_modules, name]
         return

@@ -24,7 +24,7 @@ def install() -> None:
     def expand_and_resize(
         model: Any, new_num_tokens: int | None, pad_to_multiple_of: int | None = None, *args: Any, **kwargs: Any
     ) -> Any:
-        if _is_ours(model):
+        if is_ours(model):
             ends = [model.get_input_embeddings(), model.get_output_embeddings()]
             size, multiple = ends[0].weight.shape[0], pad_to_multiple_of or 1
             if -(-(new_num_tokens or size) // multiple) * multiple != size:
@@ -35,7 +35,7 @@ def install() -> None:
     def device(model: Any) -> torch.device:
         """The first parameter may be in an offloaded block, and inputs must not follow it to the meta device."""
         found = first_device(model)
-        if found.type == "meta" and _is_ours(model):
+        if found.type == "meta" and is_ours(model):
             return next((one.packed.device for one in model.modules() if isinstance(one, Embedding)), found)
         return found
 
@@ -43,5 +43,5 @@ def install() -> None:
     PreTrainedModel.device = property(device)
 
 
-def _is_ours(model: Any) -> bool:
+def is_ours(model: Any) -> bool:
     return getattr(model, "quantization_method", None) == _config.METHOD

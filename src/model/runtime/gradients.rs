@@ -3,12 +3,12 @@
 use std::mem::take;
 use std::ops::Range;
 
-use rand::{Rng, SeedableRng};
+use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
 
 use super::net::{Activations, Block, Head, embed, ops, parallel};
+use super::probe::probe;
 use super::products;
-use super::sampler::ensure_finite;
 use super::statistics::rotations;
 use super::streams::{load_states, save_states};
 use crate::Result;
@@ -21,7 +21,7 @@ use crate::model::recipe::sensitivity::{select, traced};
 use crate::model::recipe::store::Store;
 use crate::model::recipe::token_weights::TokenWeights;
 
-/// The head is widened and packed anew for each run of tokens, both ways, so runs are longer here than for scoring.
+/// The head is widened and packed anew for each run of tokens, so runs are longer here than for scoring.
 const HEAD_TOKENS: usize = 2 * Head::RUN;
 
 pub struct Backward<'a> {
@@ -185,28 +185,11 @@ fn head_gradients(model: &Checkpoint, states: &[Activations], seed: u64) -> Resu
         let (mut gradient, mut logits) = (Vec::new(), Vec::new());
         for hidden in state.hidden.chunks(HEAD_TOKENS * architecture.hidden) {
             head.logits(hidden, &mut logits)?;
-            logits.chunks_mut(architecture.vocabulary).try_for_each(|row| probe(row, &mut rng))?;
-            gradient.extend(head.backward(hidden, &logits)?);
+            for (hidden, logits) in hidden.chunks(architecture.hidden).zip(logits.chunks_mut(architecture.vocabulary)) {
+                let (tokens, values) = probe(logits, &mut rng)?;
+                gradient.extend(head.backward(hidden, &tokens, &values)?);
+            }
         }
         Ok(gradient)
     })
-}
-
-/// Turns logits into a random gradient with the covariance `diag(p) - p pᵀ`: `√p` with random signs, less its mean.
-///
-/// The gradient for a label drawn from the model has that covariance too, but its norm is mostly chance.
-fn probe(logits: &mut [f32], rng: &mut impl Rng) -> Result<()> {
-    ensure_finite(logits)?;
-    ops::softmax(logits, 1.0);
-    let mut sums = [0.0; u32::BITS as usize];
-    for run in logits.chunks_mut(sums.len()) {
-        let signs = rng.next_u32();
-        for (bit, (value, sum)) in run.iter_mut().zip(&mut sums).enumerate() {
-            *value = if signs >> bit & 1 == 0 { value.sqrt() } else { -value.sqrt() };
-            *sum += *value;
-        }
-    }
-    let sum: f32 = sums.iter().sum();
-    logits.iter_mut().for_each(|root| *root -= *root * *root * sum);
-    Ok(())
 }

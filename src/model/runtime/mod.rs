@@ -5,6 +5,7 @@ pub mod evaluate;
 pub mod generate;
 mod gradients;
 mod net;
+mod probe;
 mod products;
 mod sampler;
 mod source;

@@ -3,7 +3,7 @@
 use super::attention::Cache;
 use super::block::Scratch;
 use super::norm::Norm;
-use super::{Activations, Block, Linear};
+use super::{Activations, Block, Linear, ops};
 use crate::Result;
 use crate::model::Checkpoint;
 use crate::model::checkpoint::architecture::{Architecture, FINAL_NORM, Stage};
@@ -44,10 +44,10 @@ impl Head {
         self.linear.forward(&input, logits)
     }
 
-    /// The gradient of `hidden`, given that of its logits.
-    pub fn backward(&self, hidden: &[f32], gradients: &[f32]) -> Result<Vec<f32>> {
-        let mut sums = Vec::new();
-        self.linear.add_backward(gradients, &mut sums)?;
+    /// The gradient of one token's `hidden`, given that of its logits at `rows`. At the others it is zero.
+    pub fn backward(&self, hidden: &[f32], rows: &[u32], gradients: &[f32]) -> Result<Vec<f32>> {
+        let mut sums = vec![0.0; hidden.len()];
+        ops::strided_mix(gradients, &self.linear.look_up(rows)?, hidden.len(), &mut sums);
         self.norm.backward(hidden, &mut sums);
         Ok(sums)
     }

@@ -51,7 +51,7 @@ pub fn sum(values: &[f32]) -> f32 {
 }
 
 #[multiversion(targets("x86_64+avx512f+avx512bw+avx512dq+avx512vl", "x86_64+avx2"))]
-fn max(values: &[f32]) -> f32 {
+pub fn max(values: &[f32]) -> f32 {
     reduce(values, values, f32::NEG_INFINITY, |a, _| a, |a, b| if a > b { a } else { b })
 }
 
