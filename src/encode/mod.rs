@@ -50,7 +50,7 @@ use crate::error::ensure;
 use crate::format::TILE;
 use crate::format::layer::Alpha;
 use crate::format::record::Outline;
-use crate::{PackedLayer, Result, memory};
+use crate::{Codebook, PackedLayer, Result, memory};
 
 /// How far the stored rate may be from the target before a warning is given.
 const RATE_TOLERANCE: f64 = 0.03;
@@ -91,12 +91,27 @@ pub fn encode(weights: &[f32], covariance: &Covariance, options: &Options) -> Re
         target.iter_mut().zip(feedback).for_each(|(error, feedback)| *error -= feedback);
     });
 
-    let layer = assemble(&scaled, &coded, options)?;
+    let layer = assemble(&scaled, &coded, options.codebook)?;
     let achieved = layer.bits_per_weight();
     if (achieved - options.bits).abs() > RATE_TOLERANCE {
         warnings.push(Warning::RateMissed { target: options.bits, achieved });
     }
     Ok(Encoded { layer, warnings })
+}
+
+/// Rounds `weights` to the nearest of 8-bit codes. That is quick, and leaves an error of about 1%.
+#[cfg(feature = "model")]
+pub(crate) fn round_to_bytes(weights: &[f32], k: usize) -> Result<PackedLayer> {
+    use rayon::prelude::*;
+
+    ensure_finite("weights", weights, k)?;
+    let scaled = Scaled::new(weights, k, None)?;
+    let coder = ChannelCoder { codebook: Codebook::Int, tile_weights: &scaled.tile_weights, is_rough: true };
+    let code = |channel: usize| {
+        let bits = if scaled.channel_rms[channel] > 0.0 { 8 } else { 0 };
+        coder.quantize(&mut scaled.column(channel).to_vec(), bits, scaled.alpha_unit(channel))
+    };
+    assemble(&scaled, &(0..k).into_par_iter().map(code).collect::<Vec<_>>(), Codebook::Int)
 }
 
 /// Fails, with the memory needed, if a layer of this shape is past the format's limits or too large to encode here.
@@ -109,9 +124,9 @@ pub fn ensure_room(out_features: usize, in_features: usize) -> Result<()> {
     memory::ensure_room(12 * k * k + 10 * n * k, &format!("encoding a {out_features} x {in_features} layer"))
 }
 
-fn assemble(scaled: &Scaled, coded: &[Vec<CodedColumn>], options: &Options) -> Result<PackedLayer> {
+fn assemble(scaled: &Scaled, coded: &[Vec<CodedColumn>], codebook: Codebook) -> Result<PackedLayer> {
     let mut outline = Outline {
-        codebook: options.codebook,
+        codebook,
         first_row: 0,
         scale: scaled.scale,
         columns: Vec::new(),

@@ -6,7 +6,7 @@ use std::ops::Range;
 use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
 
-use super::net::{Activations, Block, Head, embed, ops, parallel};
+use super::net::{Activations, Block, Head, Reversible, embed, ops, parallel};
 use super::probe::probe;
 use super::products;
 use super::statistics::rotations;
@@ -76,7 +76,7 @@ impl<'a> Backward<'a> {
         tracker.skip(saved.unwrap_or(0) as f64 * block_work);
         for block in saved.unwrap_or(0)..blocks {
             save_states(store, &input_file(block), &states)?;
-            Block::load(model, block)?.forward_all(&mut states, &rotations)?;
+            Block::rounded(model, block)?.forward_all(&mut states, &rotations)?;
             tracker
                 .advance(block_work, format_args!("sensitivities: forward through block {} of {blocks}", block + 1))?;
         }
@@ -109,7 +109,7 @@ impl<'a> Backward<'a> {
 impl Gradients for Backward<'_> {
     fn back_through(&mut self, index: usize) -> Result<()> {
         self.traces.clear();
-        let (block, rotations) = (Block::load(self.model, index)?, &self.rotations);
+        let (block, rotations) = (Reversible::load(self.model, index)?, &self.rotations);
         let sequences = self.store.vectors(&input_file(index))?.into_iter().zip(&mut self.gradients);
         let (traced, width) = (&self.traced, self.model.architecture.hidden);
         let found = parallel::map_sequences(sequences.enumerate(), |(number, (hidden, gradient))| {

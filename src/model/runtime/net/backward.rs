@@ -1,10 +1,15 @@
 //! The gradients of a block's activations. Those of its weights are never needed.
+//!
+//! Sensitivities need no precision, and the packed kernels are much faster than products in f32. So both ways go
+//! through weights that are rounded to 8 bits.
 
 use super::attention::Cache;
 use super::block::Scratch;
-use super::{Activations, Block, ops};
+use super::{Activations, Block, Dense, Linear, ops};
 use crate::Result;
-use crate::model::checkpoint::architecture::{PROJECTIONS, Stage};
+use crate::encode::gemm;
+use crate::model::Checkpoint;
+use crate::model::checkpoint::architecture::{LayerShape, PROJECTIONS, Stage};
 use crate::model::checkpoint::rope::Rotations;
 
 /// What one sequence's pass through a block and back leaves at its linear layers.
@@ -16,16 +21,54 @@ pub struct Trace {
 }
 
 impl Block {
+    /// Loads a dense block, and rounds its weights.
+    pub fn rounded(model: &Checkpoint, index: usize) -> Result<Self> {
+        let mut block = Self::load(model, index)?;
+        let round = |(projection, linear)| rounded(linear, &model.architecture.projection(index, projection));
+        block.linears = block.linears.into_iter().enumerate().map(round).collect::<Result<_>>()?;
+        Ok(block)
+    }
+}
+
+fn rounded(linear: Linear, layer: &LayerShape) -> Result<Linear> {
+    linear.rounded().map_err(|cause| cause.about(format_args!("layer `{}`", layer.name)))
+}
+
+fn transpose(model: &Checkpoint, layer: &LayerShape) -> Result<Linear> {
+    let weights = model.reader()?.weights(layer)?;
+    let mut turned = vec![0.0; weights.len()];
+    gemm::columns_mut(&mut turned, layer.outputs).copy_from(gemm::columns(&weights, layer.inputs).transpose());
+    Ok(Dense::from_values(turned, layer.outputs).into())
+}
+
+/// A block that can be gone through both ways.
+pub struct Reversible {
+    block: Block,
+    /// Of each projection.
+    transposes: Vec<Linear>,
+}
+
+impl Reversible {
+    pub fn load(model: &Checkpoint, index: usize) -> Result<Self> {
+        let mut reversible = Self { block: Block::rounded(model, index)?, transposes: Vec::new() };
+        for projection in 0..PROJECTIONS.len() {
+            let layer = model.architecture.projection(index, projection);
+            reversible.transposes.push(rounded(transpose(model, &layer)?, &layer)?);
+        }
+        Ok(reversible)
+    }
+
     /// Runs the block on the sequence `hidden`, and turns the `gradient` of its output into that of `hidden`.
     pub fn backward(&self, hidden: &[f32], gradient: &mut [f32], rotations: &Rotations) -> Result<Trace> {
         let (mut state, mut scratch, mut cache) =
             (Activations::from(hidden.to_vec()), Scratch::default(), [Cache::default()]);
         let mut inputs = [const { Vec::new() }; Stage::ALL.len()];
-        self.enter(&mut state);
+        let block = &self.block;
+        block.enter(&mut state);
         for (stage, input) in Stage::ALL.into_iter().zip(&mut inputs) {
             input.clone_from(&state.input);
             if stage != Stage::MlpOutput {
-                self.advance(stage, &mut state, &mut scratch, &mut cache, rotations)?;
+                block.advance(stage, &mut state, &mut scratch, &mut cache, rotations)?;
             }
         }
         let [queries, keys, _, _, mut gate, mut up, _] = scratch.outputs;
@@ -33,28 +76,30 @@ impl Block {
         let down = gradient.to_vec();
         ops::swiglu_backward(&mut gate, &mut up, &self.input_gradient(Stage::MlpOutput, &[&down])?);
         let mut branch = self.input_gradient(Stage::Mlp, &[&gate, &up])?;
-        self.mlp_norm.backward(&state.hidden, &mut branch);
+        block.mlp_norm.backward(&state.hidden, &mut branch);
         ops::add(gradient, &branch);
 
         let output = gradient.to_vec();
         let attended = self.input_gradient(Stage::AttentionOutput, &[&output])?;
-        let [mut query, mut key, value] = self.attention.backward(&scratch.rotated[0], &cache[0], &attended);
-        rotations.apply_transposed(&mut query, self.attention.heads.query_width());
-        rotations.apply_transposed(&mut key, self.attention.heads.key_width());
-        if let [query_norm, key_norm] = &self.head_norms[..] {
+        let [mut query, mut key, value] = block.attention.backward(&scratch.rotated[0], &cache[0], &attended);
+        rotations.apply_transposed(&mut query, block.attention.heads.query_width());
+        rotations.apply_transposed(&mut key, block.attention.heads.key_width());
+        if let [query_norm, key_norm] = &block.head_norms[..] {
             query_norm.backward(&queries, &mut query);
             key_norm.backward(&keys, &mut key);
         }
         let mut branch = self.input_gradient(Stage::Attention, &[&query, &key, &value])?;
-        self.attention_norm.backward(hidden, &mut branch);
+        block.attention_norm.backward(hidden, &mut branch);
         ops::add(gradient, &branch);
         Ok(Trace { inputs, gradients: [query, key, value, output, gate, up, down] })
     }
 
     fn input_gradient(&self, stage: Stage, gradients: &[&[f32]]) -> Result<Vec<f32>> {
-        let mut sums = Vec::new();
-        for (linear, gradient) in self.linears[stage.projections()].iter().zip(gradients) {
-            linear.add_backward(gradient, &mut sums)?;
+        let (mut sums, mut terms) = (Vec::new(), Vec::new());
+        for (transpose, gradient) in self.transposes[stage.projections()].iter().zip(gradients) {
+            transpose.forward(gradient, &mut terms)?;
+            sums.resize(terms.len(), 0.0);
+            ops::add(&mut sums, &terms);
         }
         Ok(sums)
     }
@@ -67,7 +112,6 @@ mod tests {
 
     use super::*;
     use crate::format::{FileWriter, Tensor};
-    use crate::model::Checkpoint;
     use crate::model::checkpoint::architecture::{Architecture, weight};
     use crate::model::text::settings::Settings;
 
@@ -93,18 +137,24 @@ mod tests {
             }
             writer.save_plain(folder.path().join("model.safetensors")).unwrap();
             std::fs::write(folder.path().join("config.json"), config.to_string()).unwrap();
-            let block = Block::load(&Checkpoint::open(folder.path()).unwrap(), 0).unwrap();
+            let model = Checkpoint::open(folder.path()).unwrap();
+            let turned = |projection| transpose(&model, &architecture.projection(0, projection)).unwrap();
+            let transposes = (0..PROJECTIONS.len()).map(turned).collect();
+            let exact = Reversible { block: Block::load(&model, 0).unwrap(), transposes };
 
             let rotations = architecture.rope.rotations(0..TOKENS);
             let (hidden, probe) = (noise(16 * TOKENS), noise(16 * TOKENS));
-            let mut gradient = probe.clone();
-            block.backward(&hidden, &mut gradient, &rotations).unwrap();
+            let (mut gradient, mut error) = (probe.clone(), probe.clone());
+            exact.backward(&hidden, &mut gradient, &rotations).unwrap();
+            Reversible::load(&model, 0).unwrap().backward(&hidden, &mut error, &rotations).unwrap();
+            ops::subtract(&mut error, &gradient);
+            assert!(ops::dot(&error, &error) < 0.01 * ops::dot(&gradient, &gradient), "{family}");
             let typical = ops::dot(&gradient, &gradient).sqrt() * 0.35;
             for direction in [(); 8].map(|()| noise(16 * TOKENS)) {
                 let moved =
                     |step: f32| hidden.iter().zip(&direction).map(|(h, d)| h + step * d).collect::<Vec<_>>().into();
                 let mut ends = [moved(1e-3), moved(-1e-3)];
-                block.forward_all(&mut ends, &rotations).unwrap();
+                exact.block.forward_all(&mut ends, &rotations).unwrap();
                 let [mut above, below] = ends;
                 ops::subtract(&mut above.hidden, &below.hidden);
                 let (measured, derived) = (ops::dot(&above.hidden, &probe) / 2e-3, ops::dot(&gradient, &direction));

@@ -5,8 +5,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 use faer::linalg::matmul::matmul;
-use faer::reborrow::ReborrowMut;
-use faer::{Accum, MatRef, Par};
+use faer::{Accum, Par};
 
 use super::{ops, parallel};
 use crate::encode::gemm;
@@ -92,16 +91,5 @@ impl Dense {
                 });
             }
         });
-    }
-
-    /// `sums += gradients · W`.
-    pub fn add_backward(&self, gradients: &[f32], sums: &mut [f32]) {
-        let (gradients, mut sums) = (gemm::columns(gradients, self.rows), gemm::columns_mut(sums, self.columns));
-        for rows in self.panels() {
-            let gradients: MatRef<'_, f32> = gradients.subrows(rows.start, rows.len());
-            self.with_rows(rows, |weights| {
-                matmul(sums.rb_mut(), Accum::Add, gemm::columns(weights, self.columns), gradients, 1.0, Par::Seq);
-            });
-        }
     }
 }

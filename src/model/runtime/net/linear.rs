@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{Dense, ops};
 use crate::cpu::CpuLayer;
-use crate::error::error;
+use crate::encode::round_to_bytes;
 use crate::model::checkpoint::architecture::{LayerShape, bias};
 use crate::model::checkpoint::{Reader, Stored};
 use crate::{ActivationBits, Batch, PackedLayer, Result};
@@ -25,6 +25,13 @@ enum Weights {
     Packed(Arc<CpuLayer>),
 }
 
+impl From<Dense> for Linear {
+    fn from(matrix: Dense) -> Self {
+        let (outputs, inputs, activations) = (matrix.rows, matrix.columns, ActivationBits::default());
+        Self { weights: Weights::Dense(matrix), bias: None, activations, outputs, inputs }
+    }
+}
+
 impl Linear {
     pub fn load(reader: &Reader<'_>, shape: &LayerShape) -> Result<Self> {
         let weights = match reader.layer(shape)? {
@@ -39,6 +46,17 @@ impl Linear {
     pub fn pack(&mut self, layer: &PackedLayer) -> Result<()> {
         self.weights = Weights::Packed(CpuLayer::new(layer)?.into());
         Ok(())
+    }
+
+    /// With dense weights rounded to 8 bits.
+    pub fn rounded(mut self) -> Result<Self> {
+        if let Weights::Dense(matrix) = &self.weights {
+            let mut weights = Vec::with_capacity(self.outputs * self.inputs);
+            (0..self.outputs)
+                .for_each(|row| matrix.with_rows(row..row + 1, |values| weights.extend_from_slice(values)));
+            self.pack(&round_to_bytes(&weights, self.inputs)?)?;
+        }
+        Ok(self)
     }
 
     /// Resizes `y` and fills it with the outputs for `x`.
@@ -71,15 +89,5 @@ impl Linear {
             }
         }
         Ok(values)
-    }
-
-    /// Adds to `sums` the gradient of the input, given that of the output.
-    pub fn add_backward(&self, gradients: &[f32], sums: &mut Vec<f32>) -> Result<()> {
-        let Weights::Dense(matrix) = &self.weights else {
-            return Err(error!(Unsupported, "packed layers have no gradients"));
-        };
-        sums.resize(gradients.len() / self.outputs * self.inputs, 0.0);
-        matrix.add_backward(gradients, sums);
-        Ok(())
     }
 }

@@ -10,6 +10,7 @@ mod norm;
 pub mod ops;
 pub mod parallel;
 
+pub use backward::Reversible;
 pub use block::{Activations, Block};
 pub use dense::Dense;
 pub use linear::Linear;
