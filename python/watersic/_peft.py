@@ -78,7 +78,9 @@ def _keep_packed_targets(peft_config: Any, model: torch.nn.Module) -> None:
     _convert_for_experts(peft_config, model)
     if isinstance(peft_config.target_modules, set):
         is_target = tuners_utils.check_target_module_exists
-        peft_config.target_modules |= {name for name in names if is_target(asked, name) and not is_target(peft_config, name)}
+        peft_config.target_modules |= {
+            name for name in names if is_target(asked, name) and not is_target(peft_config, name)
+        }
 
 
 @functools.wraps(_inject)
@@ -123,7 +125,9 @@ def _prepare_and_set_state(model: Any, state: dict[str, torch.Tensor], *args: An
             # The module that holds the experts has had other names.
             block, _, leaf = name.rsplit(".", 2)
             if key := next((key for key in state if re.match(rf"{re.escape(block)}\.\w+\.{leaf}\.", key)), None):
-                raise ValueError(f"the adapter has `{key}`, but packed experts take none: call `model.dequantize()` first")
+                raise ValueError(
+                    f"the adapter has `{key}`, but packed experts take none: call `model.dequantize()` first"
+                )
     if brought:
         base, before = model.get_base_model(), set(model.parameters())
         expand_modules(base, brought)
