@@ -7,6 +7,7 @@ import socket
 import subprocess
 import sys
 
+import huggingface_hub
 import pytest
 import torch
 import transformers
@@ -17,7 +18,7 @@ from transformers import AutoModelForCausalLM, AutoModelForImageTextToText
 
 import watersic
 from watersic._quantize._covariance import CovarianceSum
-from watersic._quantize._files import Files
+from watersic._quantize._files import Files, locate
 from watersic._quantize._job import Job
 from watersic._quantize._model import Model
 from watersic._quantize._ranks import Ranks
@@ -304,6 +305,14 @@ def test_bad_folders_are_named(llama, tmp_path):
     save_file({key: value for key, value in tensors.items() if key != name}, llama / "model.safetensors")
     with pytest.raises(ValueError, match=f"needs `{name}`"):
         quantize(llama, tmp_path / "again")
+
+
+def test_a_cached_model_that_lacks_only_its_readme_opens_offline(llama, monkeypatch):
+    def download(*_, **__):
+        raise huggingface_hub.errors.IncompleteSnapshotError("README.md is missing", snapshot_path=str(llama))
+
+    monkeypatch.setattr(huggingface_hub, "snapshot_download", download)
+    assert Files(locate("owner/name")).paths == Files(llama).paths
 
 
 def test_shrinking_weakens_only_the_correlations():
