@@ -109,7 +109,9 @@ test-rust: $(VENV)/.ready sim
 # Needs Rust's standard library for this target, and Debian's gcc-aarch64-linux-gnu, libc6-dev-arm64-cross and qemu-user.
 ARM := --release --target aarch64-unknown-linux-gnu --no-default-features $(CHECKED)
 test-arm: export CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_LINKER ?= aarch64-linux-gnu-gcc
-test-arm: export CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_RUNNER ?= qemu-aarch64 -L /usr/aarch64-linux-gnu
+# Without the library path, the cross loader would take a multiarch libc of another build, and threads would hang.
+ARM_ROOT := /usr/aarch64-linux-gnu
+test-arm: export CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_RUNNER ?= qemu-aarch64 -L $(ARM_ROOT) -E LD_LIBRARY_PATH=$(ARM_ROOT)/lib
 test-arm: $(VENV)/.ready
 	cargo test $(ARM) --test core
 	WATERSIC_CUDA_ARCHS= cargo clippy $(ARM) --features cuda,capi -- -D warnings
