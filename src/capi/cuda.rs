@@ -1,6 +1,6 @@
 //! Multiplying on a GPU. A build without the `cuda` feature exports the same functions, and they say so.
 
-#![cfg_attr(not(feature = "cuda"), allow(unused_variables))]
+#![cfg_attr(not(feature = "cuda"), allow(unused_variables, dead_code))]
 
 use std::ffi::c_void;
 
