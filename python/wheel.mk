@@ -10,7 +10,7 @@ PYTEST = -m pytest -p no:cacheprovider -ra
 RUFF = $(VENV)/bin/ruff --config python/pyproject.toml
 PYTHON_FILES = $(shell git ls-files --cached --others --exclude-standard '*.py' '*.pyi' 2>/dev/null || echo .)
 
-test-python test-transformers test-released: WHEEL_FLAGS = $(CHECKED) $(QUICK) --features as-tested
+test-python test-transformers test-released: WHEEL_FLAGS = $(CHECKED) --features as-tested,watersic/default,watersic/capi
 
 wheel: $(VENV)/.ready
 	rm -rf target/wheels
