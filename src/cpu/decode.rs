@@ -149,6 +149,12 @@ impl<'a, S: Simd, C: Code> Row<'a, S, C> {
     #[inline(always)]
     fn narrow_trellis(&self, slot: usize) -> S::Vector {
         let Packing { width, slots, path, rest, .. } = C::PACKING;
+        if const { S::ROTATES_NIBBLES && C::PACKING.may_rotate() } {
+            let (low, derived) = (self.split(self.paths, slot).vector, self.derived.vector);
+            // The lookup shifts the second slot's derived bit back, and the two shifts cancel.
+            let high = if slot == 0 { self.simd.shl16(derived, 1) } else { self.simd.shr16(derived, 3) };
+            return self.simd.lookup(&C::TABLES.rotated, width + 1, low, high);
+        }
         // The last merge is left to the lookup, which on some CPUs needs none.
         let (low, high) = if path.bits == 4 {
             (self.load(path, slot), self.derived)

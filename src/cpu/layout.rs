@@ -86,6 +86,11 @@ impl Packing {
         matches!(self.codebook, Codebook::Window)
     }
 
+    /// Whether a code is one nibble that may be stored rotated, with its path bit highest instead of lowest.
+    pub const fn may_rotate(&self) -> bool {
+        self.path.bits == 4 && !self.has_dither()
+    }
+
     /// Whether activations of 8 bits will do. Wider columns have so little error of their own that the activations'
     /// would show, and they hold the channels that are always loud.
     pub const fn takes_bytes(&self) -> bool {

@@ -5,7 +5,8 @@
 //! and the core both reorder independent prefetches. So each prefetch here depends on the one before it, and they
 //! are spread through the loop. On Zen 4 that streams odd widths half as fast again as a plain burst does.
 
-const DISTANCE: usize = 4096;
+/// Two blocks of 4-bit codes. A kernel that goes through a block in turns reads most of its lines in the first.
+const DISTANCE: usize = 8192;
 pub(super) const CACHE_LINE: usize = 64;
 
 /// Prefetches the start of `data`: the part that a [`Prefetcher`] is already past.

@@ -1,5 +1,7 @@
 //! Turns a layer's columns and bit planes into the gathers and registers of [`layout`](super::layout).
 
+use std::ops::Range;
+
 use super::kernel::Isa;
 use super::layout::{BLOCK_COLUMNS, Packing, REGISTER_BYTES, SEGMENTS};
 use super::simd::{Job, Simd};
@@ -25,13 +27,16 @@ pub(super) struct Arrangement {
     pub gathers: Vec<u32>,
     /// One for each register of a tile, up to those of the loose columns.
     sources: Vec<Sources>,
+    /// The places among those of the registers that [`Packing::may_rotate`].
+    rotatable: Range<usize>,
     digits: Vec<Digit>,
 }
 
 impl Arrangement {
     pub fn new(layer: &PackedLayer) -> Self {
         let codebook = layer.codebook();
-        let mut this = Self { codebook, groups: [0; SEGMENTS], gathers: vec![], sources: vec![], digits: vec![] };
+        let mut this =
+            Self { codebook, groups: [0; SEGMENTS], gathers: vec![], sources: vec![], rotatable: 0..0, digits: vec![] };
         for (width, mut columns) in layer.columns_by_width() {
             let packing = Packing::new(codebook, width);
             let whole = columns.len() - columns.len() % packing.group_columns();
@@ -50,12 +55,15 @@ impl Arrangement {
     }
 
     fn add_sources(&mut self, packing: Packing, columns: &[Column]) {
-        let contents = packing.contents();
+        let (contents, first) = (packing.contents(), self.sources.len());
         for group in columns.chunks(packing.group_columns()) {
             let plane_of = |column: usize, plane| group.get(column).map_or(0, |c| c.first_plane + plane as u32);
             self.sources.extend(contents.iter().map(|register| {
                 register.map(|(slot, plane)| std::array::from_fn(|column| plane_of(4 * slot + column, plane)))
             }));
+        }
+        if packing.may_rotate() {
+            self.rotatable = first..self.sources.len();
         }
     }
 
@@ -130,12 +138,14 @@ struct RepackTile<'a> {
 impl Job for RepackTile<'_> {
     #[inline(always)]
     fn run<S: Simd>(self, _: S) {
-        let Arrangement { codebook, sources, digits, .. } = self.arrangement;
+        let Arrangement { codebook, sources, rotatable, digits, .. } = self.arrangement;
         let (registers, loose) = self.target.as_chunks_mut::<REGISTER_BYTES>().0.split_at_mut(sources.len());
-        for (register, sources) in registers.iter_mut().zip(sources) {
+        for (place, (register, &sources)) in registers.iter_mut().zip(sources).enumerate() {
+            let rotates = S::ROTATES_NIBBLES && rotatable.contains(&place);
+            let sources = if rotates { [1, 2, 3, 0, 5, 6, 7, 4].map(|bit| sources[bit]) } else { sources };
             let mut rows = [[0; 4]; 8];
             for (row, sources) in rows.iter_mut().zip(sources) {
-                for (word, &source) in row.iter_mut().zip(sources) {
+                for (word, source) in row.iter_mut().zip(sources) {
                     *word = self.planes.at(source as usize);
                 }
             }

@@ -14,6 +14,8 @@ use crate::format::codebook::{DITHERS, MAX_DITHER};
 pub(super) struct Tables {
     /// The index is the bits that `decode` puts in the lowest places, under the exponent in bits 4 and 5 if wide.
     pub fine: [u8; 64],
+    /// `fine`, for a nibble that has its lowest bit on top.
+    pub rotated: [u8; 64],
     /// What the 1-bit field of an 8-bit code adds to the fine byte, with the exponent in the same place.
     pub single: [u8; 64],
     /// By the top four bits.
@@ -26,7 +28,9 @@ pub(super) struct Tables {
 
 impl Tables {
     pub const fn new(packing: Packing) -> Self {
-        let mut tables = Self { fine: [0; 64], single: [0; 64], coarse: [0; 64], exponent: [0; 64], dither: [0; 64] };
+        let zeros = [0; 64];
+        let mut tables =
+            Self { fine: zeros, rotated: zeros, single: zeros, coarse: zeros, exponent: zeros, dither: zeros };
         let Packing { codebook, width, path, rest, .. } = packing;
         let mut index = 0;
         while index < 64 && path.bits > 0 {
@@ -45,6 +49,7 @@ impl Tables {
                 let level = Codebook::Trellis.level(width, sorted as i32) + Codebook::Trellis.max_level(width);
                 tables.fine[index] = (codebook.gains(width).0 * level) as u8;
             }
+            tables.rotated[index & !15 | (index & 1) << 3 | (index & 15) >> 1] = tables.fine[index];
             tables.dither[index] = (DITHERS[index % DITHERS.len()] + MAX_DITHER) as u8;
             index += 1;
         }

@@ -12,7 +12,6 @@ use super::simd::{Job, Simd};
 use super::sums::Sums;
 use crate::ActivationBits;
 use crate::format::TILE;
-use crate::format::rotation::hadamard;
 
 /// One thread's room for a decoded block.
 #[derive(Clone, Copy, bytemuck::Zeroable)]
@@ -69,15 +68,8 @@ impl Job for MultiplyTile<'_> {
                 }
             }
         }
-        for Sums(values) in sums {
-            let mut ordered = [0.0; TILE];
-            for lane in 0..S::LANES {
-                for row in 0..S::ROWS {
-                    ordered[lane * S::ROWS + row] = values[row * S::LANES + lane];
-                }
-            }
-            hadamard(&mut ordered);
-            *values = ordered;
+        for sums in sums {
+            sums.unrotate(simd);
         }
     }
 }

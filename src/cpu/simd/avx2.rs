@@ -2,6 +2,8 @@
 
 use std::arch::x86_64::*;
 
+use bytemuck::cast;
+
 use super::{Job, NibbleShuffle, Simd, enabled_by, intrinsics};
 
 #[derive(Clone, Copy, Debug)]
@@ -48,6 +50,7 @@ impl Simd for Avx2 {
     const STEP_SLOTS: usize = 8;
     /// `vpmaddubsw` saturates: two products of a byte and a digit must fit in 16 bits.
     const DIGIT_BITS: u32 = 7;
+    const ROTATES_NIBBLES: bool = true;
 
     enabled_by!("avx2,fma");
 
@@ -70,6 +73,15 @@ impl Simd for Avx2 {
         }
     }
 
+    intrinsics! {
+        [__m256i; 2]:
+        fn butterfly(a: __m256i, b: __m256i) { cast([_mm256_add_ps(cast(a), cast(b)), _mm256_sub_ps(cast(a), cast(b))]) }
+        fn unzip(a: __m256i, b: __m256i) {
+            let (even, odd) = (_mm256_shuffle_ps::<0x88>(cast(a), cast(b)), _mm256_shuffle_ps::<0xdd>(cast(a), cast(b)));
+            [_mm256_permute4x64_epi64::<0xd8>(cast(even)), _mm256_permute4x64_epi64::<0xd8>(cast(odd))]
+        }
+    }
+
     #[inline(always)]
     fn dot_bytes(self, sum: __m256i, codes: &[__m256i], digits: &[i32], spacing: usize, max_code: i32) -> __m256i {
         self.dot_by_halves(sum, codes, digits, spacing, (i32::from(i16::MAX) / (max_code << Self::DIGIT_BITS)) as usize)
@@ -89,7 +101,7 @@ impl Simd for Avx2 {
 impl NibbleShuffle for Avx2 {
     intrinsics! {
         fn shuffle(table: &[u8; 16], indices: __m256i) {
-            _mm256_shuffle_epi8(_mm256_broadcastsi128_si256(bytemuck::cast(*table)), indices)
+            _mm256_shuffle_epi8(_mm256_broadcastsi128_si256(cast(*table)), indices)
         }
         fn blend(signs: __m256i, set: __m256i, clear: __m256i) { _mm256_blendv_epi8(clear, set, signs) }
     }

@@ -4,6 +4,8 @@ use std::arch::asm;
 use std::arch::x86_64::*;
 use std::sync::LazyLock;
 
+use bytemuck::cast;
+
 use super::{Job, Simd, enabled_by, intrinsics};
 
 #[derive(Clone, Copy, Debug)]
@@ -62,7 +64,7 @@ impl Simd for Avx512 {
         fn lookup(table: &[u8; 64], bits: usize, low: __m512i, high: __m512i) {
             let mask = _mm512_set1_epi8(0x0f);
             let indices = if bits <= 4 { low } else { _mm512_ternarylogic_epi32::<0xca>(mask, low, high) };
-            _mm512_permutexvar_epi8(indices, bytemuck::cast(*table))
+            _mm512_permutexvar_epi8(indices, cast(*table))
         }
         fn dot_words(sum: __m512i, a: __m512i, b: __m512i) { fused_dot_words(sum, a, b) }
         fn dot_bytes(sum: __m512i, codes: &[__m512i], digits: &[i32], spacing: usize, _max_code: i32) {
@@ -75,6 +77,16 @@ impl Simd for Avx512 {
         fn add_scaled(sums: __m512i, integers: __m512i, scale: f32) {
             let floats = _mm512_cvtepi32_ps(integers);
             _mm512_castps_si512(_mm512_fmadd_ps(floats, _mm512_set1_ps(scale), _mm512_castsi512_ps(sums)))
+        }
+    }
+
+    intrinsics! {
+        [__m512i; 2]:
+        fn butterfly(a: __m512i, b: __m512i) { cast([_mm512_add_ps(cast(a), cast(b)), _mm512_sub_ps(cast(a), cast(b))]) }
+        fn unzip(a: __m512i, b: __m512i) {
+            let even = _mm512_setr_epi32(0, 2, 4, 6, 8, 10, 12, 14, 16, 18, 20, 22, 24, 26, 28, 30);
+            let odd = _mm512_add_epi32(even, _mm512_set1_epi32(1));
+            [_mm512_permutex2var_epi32(a, even, b), _mm512_permutex2var_epi32(a, odd, b)]
         }
     }
 }

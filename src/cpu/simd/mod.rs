@@ -47,6 +47,9 @@ pub(super) trait Simd: Copy {
     const DIGIT_BITS: u32;
     /// Whether its byte products are of two signed values.
     const HAS_SIGNED_CODES: bool = false;
+    /// Whether nibbles that [`Packing::may_rotate`](super::layout::Packing::may_rotate) do so. It saves a shift where
+    /// [`Simd::lookup`] chooses between two tables by a byte's top bit.
+    const ROTATES_NIBBLES: bool = false;
 
     /// What [`Simd::dot_bytes`] first takes from each of codes up to `max_code`.
     #[inline(always)]
@@ -132,6 +135,10 @@ pub(super) trait Simd: Copy {
     }
     /// `sums + scale · integers`, where `sums` and the result hold the bits of floats.
     fn add_scaled(self, sums: Self::Vector, integers: Self::Vector, scale: f32) -> Self::Vector;
+    /// The sum and the difference of two vectors of floats.
+    fn butterfly(self, a: Self::Vector, b: Self::Vector) -> [Self::Vector; 2];
+    /// The even lanes of `a` and then of `b`, and likewise the odd ones.
+    fn unzip(self, a: Self::Vector, b: Self::Vector) -> [Self::Vector; 2];
 
     #[inline(always)]
     fn splat16(self, value: i16) -> Self::Vector {
@@ -197,12 +204,15 @@ macro_rules! enabled_by {
     };
 }
 
-/// Defines trait methods that are one expression of intrinsics each.
+/// Defines trait methods that are one expression of intrinsics each. They return a vector, or the type that comes first.
 #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
 macro_rules! intrinsics {
-    ($(fn $name:ident($($argument:ident: $kind:ty),*) $body:block)*) => {$(
+    ($(fn $name:ident($($argument:ident: $kind:ty),*) $body:block)*) => {
+        intrinsics! { Self::Vector: $(fn $name($($argument: $kind),*) $body)* }
+    };
+    ($result:ty: $(fn $name:ident($($argument:ident: $kind:ty),*) $body:block)*) => {$(
         #[inline(always)]
-        fn $name(self, $($argument: $kind),*) -> Self::Vector {
+        fn $name(self, $($argument: $kind),*) -> $result {
             // SAFETY: `self` exists only where `detect` found these instructions, and none of them takes a pointer.
             unsafe { $body }
         }

@@ -86,4 +86,10 @@ impl Simd for Neon {
             cast(vfmaq_n_f32(cast(sums), vcvtq_f32_s32(integers), scale))
         }
     }
+
+    intrinsics! {
+        [int32x4_t; 2]:
+        fn butterfly(a: int32x4_t, b: int32x4_t) { cast([vaddq_f32(cast(a), cast(b)), vsubq_f32(cast(a), cast(b))]) }
+        fn unzip(a: int32x4_t, b: int32x4_t) { [vuzp1q_s32(a, b), vuzp2q_s32(a, b)] }
+    }
 }

@@ -63,6 +63,18 @@ impl Simd for Portable {
     }
 
     #[inline(always)]
+    fn butterfly(self, a: i32x4, b: i32x4) -> [i32x4; 2] {
+        let [a, b]: [f32x4; 2] = cast([a, b]);
+        cast([a + b, a - b])
+    }
+
+    #[inline(always)]
+    fn unzip(self, a: i32x4, b: i32x4) -> [i32x4; 2] {
+        let (a, b) = (a.to_array(), b.to_array());
+        cast([a[0], a[2], b[0], b[2], a[1], a[3], b[1], b[3]])
+    }
+
+    #[inline(always)]
     fn lookup(self, table: &[u8; 64], bits: usize, low: i32x4, high: i32x4) -> i32x4 {
         if cfg!(any(target_feature = "neon", target_feature = "ssse3", target_feature = "simd128")) {
             return self.lookup_by_nibbles(table, bits, low, high);
