@@ -56,7 +56,7 @@ pub(super) struct Quantized {
 impl Quantized {
     #[inline(always)]
     pub fn passes(&self) -> usize {
-        1 + usize::from(self.scales[1] != 0.0)
+        1 + usize::from(self.scales[1].to_bits() != 0)
     }
 }
 

@@ -76,6 +76,7 @@ impl Job for Multiply<'_> {
         if const { S::DIRECT_LIMIT == 0 } {
             unreachable!("this instruction set has no products of bytes");
         }
+        const { assert!(S::BYTE_SHAPE.1 <= 5) };
         let Self { panel, codes, tokens, sums } = self;
         for range in shares(codes, tokens.len(), S::BYTE_SHAPE.1) {
             let (tokens, sums) = (&tokens[range.clone()], &mut sums[range]);
@@ -84,7 +85,6 @@ impl Job for Multiply<'_> {
                 3 if const { S::BYTE_SHAPE.1 >= 3 } => share::<S, 3>(simd, panel, tokens, 0, sums),
                 4 if const { S::BYTE_SHAPE.1 >= 4 } => share::<S, 4>(simd, panel, tokens, 0, sums),
                 5 if const { S::BYTE_SHAPE.1 >= 5 } => share::<S, 5>(simd, panel, tokens, 0, sums),
-                6 if const { S::BYTE_SHAPE.1 >= 6 } => share::<S, 6>(simd, panel, tokens, 0, sums),
                 _ => {}
             }
             // What is left: a lone token, and the second passes.

@@ -39,6 +39,8 @@ impl Simd for Avx512 {
     const DIRECT_LIMIT: usize = 4;
     const DIRECT_SHAPE: (usize, usize) = (4, 2);
     const PANEL_SHAPE: (usize, usize) = (4, 6);
+    /// Few enough sums that the core scales them while it multiplies for the next tokens.
+    const BYTE_SHAPE: (usize, usize) = (4, 3);
     const DIGIT_BITS: u32 = 8;
 
     #[inline(always)]
