@@ -4,7 +4,7 @@ use rayon::prelude::*;
 
 use super::rounding::{Rounded, gaussian_optimum, round};
 use super::scaling::rms;
-use super::viterbi::LANES;
+use super::viterbi::{Aligned, LANES};
 use super::widths::copies;
 use crate::Codebook;
 use crate::format::TILE;
@@ -44,7 +44,9 @@ struct Attempt {
     /// The alpha code that the values were rounded with, and the one refitted to the result.
     tried: i32,
     stored: i32,
-    indices: Vec<[u16; TILE]>,
+    /// The batches that it was part of, and the lane of its first tile, counted through all of them.
+    batches: Vec<Rounded>,
+    first_job: usize,
 }
 
 impl ChannelCoder<'_> {
@@ -86,12 +88,12 @@ impl ChannelCoder<'_> {
         let jobs = codes.len() * tiles.len();
         let inverse_steps: Vec<f32> = codes.iter().map(|&code| step_of(code, unit).recip() as f32).collect();
         let run = |batch: usize| {
-            let mut values = [[0.0; LANES]; TILE];
+            let Aligned(values) = &mut Aligned([[0.0; LANES]; TILE]);
             for (lane, job) in (batch * LANES..jobs).take(LANES).enumerate() {
                 let (tile, inverse_step) = (&tiles[job % tiles.len()], inverse_steps[job / tiles.len()]);
                 values.iter_mut().zip(tile).for_each(|(lanes, value)| lanes[lane] = value * inverse_step);
             }
-            round(self.codebook, width, &values)
+            round(self.codebook, width, values)
         };
         let batches: Vec<Rounded> =
             (0..jobs.div_ceil(LANES)).into_par_iter().with_min_len(BATCHES_PER_TASK).map(run).collect();
@@ -100,7 +102,7 @@ impl ChannelCoder<'_> {
             (index * tiles.len()..(index + 1) * tiles.len()).map(move |job| (&batches[job / LANES], job % LANES))
         };
 
-        let (mut best, mut best_index) = (Attempt { cost: f64::INFINITY, tried: 0, stored: 0, indices: Vec::new() }, 0);
+        let mut best = Attempt { cost: f64::INFINITY, tried: 0, stored: 0, batches: Vec::new(), first_job: 0 };
         for (index, &tried) in codes.iter().enumerate() {
             let (mut errors, mut correlation, mut levels) = (0.0, 0.0, f64::MIN_POSITIVE);
             for ((batch, lane), &weight) in results(index).zip(self.tile_weights) {
@@ -113,27 +115,28 @@ impl ChannelCoder<'_> {
             let change = step_of(stored, unit) / step - 1.0;
             let cost = step * step * (errors - 2.0 * change * correlation + change * change * levels);
             if cost < best.cost {
-                (best.cost, best.tried, best.stored, best_index) = (cost, tried, stored, index);
+                (best.cost, best.tried, best.stored, best.first_job) = (cost, tried, stored, index * tiles.len());
             }
         }
-        best.indices =
-            results(best_index).map(|(batch, lane)| std::array::from_fn(|t| batch.indices[t][lane])).collect();
-        best
+        Attempt { batches, ..best }
     }
 
     /// Packs the attempt, and subtracts from `target` exactly what a decoder will see.
     fn commit(&self, target: &mut [f32], width: usize, unit: f64, attempt: &Attempt) -> CodedColumn {
         let step = step_of(attempt.stored, unit) as f32;
-        let mut planes = Vec::with_capacity(attempt.indices.len() * width);
-        for (values, indices) in target.chunks_mut(TILE).zip(&attempt.indices) {
-            let codes = indices.map(|index| match self.codebook {
-                Codebook::Int => index as u8,
-                Codebook::Trellis | Codebook::Window => (index & 1 | index >> 2 << 1) as u8,
+        let mut planes = vec![0; target.len() / TILE * width];
+        let tiles = target.par_chunks_mut(TILE).zip(planes.par_chunks_mut(width)).enumerate();
+        tiles.with_min_len(BATCHES_PER_TASK * LANES).for_each(|(tile, (values, planes))| {
+            let job = attempt.first_job + tile;
+            let indices = &attempt.batches[job / LANES].indices;
+            let codes = std::array::from_fn(|t| match (self.codebook, indices[t][job % LANES]) {
+                (Codebook::Int, index) => index as u8,
+                (Codebook::Trellis | Codebook::Window, index) => (index & 1 | index >> 2 << 1) as u8,
             });
-            planes.extend((0..width).map(|bit| bit_plane(&codes, bit)));
-            let levels = self.codebook.decode(&planes[planes.len() - width..]);
+            planes.iter_mut().enumerate().for_each(|(bit, plane)| *plane = bit_plane(&codes, bit));
+            let levels = self.codebook.decode(planes);
             values.iter_mut().zip(levels).for_each(|(value, level)| *value -= step * level as f32);
-        }
+        });
         CodedColumn { width, alpha: Alpha(attempt.stored as u16), planes }
     }
 }

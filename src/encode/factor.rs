@@ -63,17 +63,9 @@ impl Factor {
         let mut level = (water::level(&energies_in(&order), rate) / 3.0).max(LOWEST_LEVEL);
         let mut storage = memory::zeroed::<f64>(k * k, "the Cholesky factor")?;
 
-        let (rough, mut rough_damping) =
-            (&mut bytemuck::cast_slice_mut(&mut storage)[..k * k], relative.max(ROUGH_DAMPING));
-        let diagonal = loop {
-            let diagonal: Vec<f64> = order.iter().map(|&channel| damped(channel, level, rough_damping)).collect();
-            let scales: Vec<f64> = (0..k).map(|j| scale(order[j]) / diagonal[j].abs().sqrt()).collect();
-            gather(rough, &entry, &order, &scales, |j| diagonal[j].signum(), |value| value as f32);
-            match cholesky::factor(MatMut::from_column_major_slice_mut(rough, k, k)) {
-                Ok(()) => break diagonal,
-                Err(pivot) => rough_damping = cholesky::more_damping(rough_damping, order[pivot])?,
-            }
-        };
+        let rough = &mut bytemuck::cast_slice_mut(&mut storage)[..k * k];
+        let diagonal =
+            factor_roughly(rough, &entry, &order, scale, |channel, by| damped(channel, level, by), relative)?;
         let pivots = costs_in(&order, &|j| diagonal[j] * f64::from(rough[j * k + j]).powi(2));
         level = water::level(&pivots, rate).max(LOWEST_LEVEL);
         let innovations = innovations(MatRef::from_column_major_slice(rough, k, k));
@@ -101,6 +93,28 @@ impl Factor {
     /// Strictly lower triangular: the factor with each column divided by its diagonal entry.
     pub fn feedback(&self) -> MatRef<'_, f32> {
         MatRef::from_column_major_slice(&self.feedback, self.order.len(), self.order.len())
+    }
+}
+
+/// Factors in f32, with the diagonal scaled to one, and returns what the diagonal was. `damped` gives a channel's entry
+/// there with a relative damping, which grows from `relative` until the factoring succeeds.
+fn factor_roughly(
+    matrix: &mut [f32],
+    entry: &(impl Fn(usize, usize) -> f64 + Sync),
+    order: &[usize],
+    scale: impl Fn(usize) -> f64,
+    damped: impl Fn(usize, f64) -> f64,
+    relative: f64,
+) -> Result<Vec<f64>> {
+    let (k, mut relative) = (order.len(), relative.max(ROUGH_DAMPING));
+    loop {
+        let diagonal: Vec<f64> = order.iter().map(|&channel| damped(channel, relative)).collect();
+        let scales: Vec<f64> = (0..k).map(|j| scale(order[j]) / diagonal[j].abs().sqrt()).collect();
+        gather(matrix, entry, order, &scales, |j| diagonal[j].signum(), |value| value as f32);
+        match cholesky::factor(MatMut::from_column_major_slice_mut(matrix, k, k)) {
+            Ok(()) => return Ok(diagonal),
+            Err(pivot) => relative = cholesky::more_damping(relative, order[pivot])?,
+        }
     }
 }
 

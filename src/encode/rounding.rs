@@ -2,7 +2,7 @@
 
 use multiversion::multiversion;
 
-use super::viterbi::{self, LANES, Lanes, keep_lanes_together};
+use super::viterbi::{self, Aligned, LANES, Lanes, keep_lanes_together};
 use super::window;
 use crate::Codebook;
 use crate::format::codebook::{DITHERS, dither_numbers};
@@ -54,7 +54,7 @@ pub(super) struct Rounded {
 pub(super) fn round(codebook: Codebook, width: usize, values: &[Lanes<f32>; TILE]) -> Rounded {
     let ladder = Ladder::new(codebook, width);
     let gain = codebook.gains(width).0 as f32;
-    let (mut chosen, mut dithers) = ([[0.0; LANES]; TILE], [[0.0; LANES]; TILE]);
+    let Aligned([chosen, dithers]) = &mut Aligned([[[0.0; LANES]; TILE]; 2]);
     match codebook {
         Codebook::Int => {
             for (odd, &value) in chosen.as_flattened_mut().iter_mut().zip(values.as_flattened()) {
@@ -62,7 +62,7 @@ pub(super) fn round(codebook: Codebook, width: usize, values: &[Lanes<f32>; TILE
             }
         }
         Codebook::Trellis => {
-            let mut costs = [[[0.0; LANES]; 4]; TILE];
+            let Aligned(costs) = &mut Aligned([[[0.0; LANES]; 4]; TILE]);
             for (costs, values) in costs.iter_mut().zip(values) {
                 keep_lanes_together();
                 for (subset, costs) in costs.iter_mut().enumerate() {
@@ -71,14 +71,14 @@ pub(super) fn round(codebook: Codebook, width: usize, values: &[Lanes<f32>; TILE
                     }
                 }
             }
-            let subsets = viterbi::search(&costs);
+            let subsets = viterbi::search(costs);
             let picks = values.as_flattened().iter().zip(subsets.as_flattened());
             for (odd, (&value, &subset)) in chosen.as_flattened_mut().iter_mut().zip(picks) {
                 *odd = ladder.nearest(value, subset as i32 as f32).0;
             }
         }
         Codebook::Window => {
-            let subsets = search_windows(width, values, &mut dithers);
+            let subsets = search_windows(width, values, dithers);
             let picks = values.as_flattened().iter().zip(dithers.as_flattened()).zip(subsets.as_flattened());
             for (odd, ((value, dither), &subset)) in chosen.as_flattened_mut().iter_mut().zip(picks) {
                 *odd = ladder.nearest((value - dither) / gain, subset).0;
@@ -110,7 +110,7 @@ fn search_windows(width: usize, values: &[Lanes<f32>; TILE], dithers: &mut [Lane
     let scale = (MEAN_COST * (f64::from(gain) * optimum.alpha).powi(2) / optimum.distortion) as f32;
     let (inverse_gain, top) = ((gain as f32).recip(), Codebook::Window.max_level(width) as f32);
 
-    let mut costs = [[[0; LANES]; window::LABELS]; TILE];
+    let Aligned(costs) = &mut Aligned([[[0; LANES]; window::LABELS]; TILE]);
     for (costs, values) in costs.iter_mut().zip(values) {
         // What a value past the last level costs on every branch would only use up the integers' range.
         let unavoidable = values.map(|value| ((value - limit(value, top)) * inverse_gain).powi(2));
@@ -127,7 +127,7 @@ fn search_windows(width: usize, values: &[Lanes<f32>; TILE], dithers: &mut [Lane
     }
 
     let mut subsets = [[0.0; LANES]; TILE];
-    for (lane, path) in window::search(&costs).into_iter().enumerate() {
+    for (lane, path) in window::search(costs).into_iter().enumerate() {
         let derived = Codebook::Window.derived_plane(path);
         for (t, dither) in dither_numbers(path).into_iter().enumerate() {
             subsets[t][lane] = f32::from((2 * (derived >> t & 1) + (path >> t & 1)) as u8);

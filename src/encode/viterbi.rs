@@ -12,6 +12,10 @@ pub(crate) const LANES: usize = 16;
 /// One value per search.
 pub(crate) type Lanes<T> = [T; LANES];
 
+/// Starts its contents on a cache line, so that no vector of lanes lies across two.
+#[repr(align(64))]
+pub(super) struct Aligned<T>(pub T);
+
 const STATES: usize = 32;
 /// Positions on each side of the tile's seam that are searched to choose the state there.
 const SEAM: usize = 24;
@@ -29,14 +33,24 @@ const fn subset(window: u32) -> u32 {
     (window >> 3 & 1) | ((window ^ window >> 2 ^ window >> 5) & 1) << 1
 }
 
+/// For each even state: the subset of the branch into it whose oldest bit is zero, and its bit in a word of decisions.
+const BRANCHES: [(usize, u32); STATES / 2] = {
+    let (mut branches, mut state) = ([(0, 0); STATES / 2], 0);
+    while state < STATES {
+        branches[state / 2] = (subset(state as u32) as usize, 1 << state);
+        state += 2;
+    }
+    branches
+};
+
 /// Given the cost of each subset at each position, the subsets along a cheap path that ends in the state it
 /// starts from. The best such path would take a search per state; a short search across the seam nearly finds it.
 #[multiversion(targets("x86_64+avx512f+avx512bw+avx512dq+avx512vl", "x86_64+avx2"))]
 pub(crate) fn search(costs: &[[Lanes<f32>; 4]; TILE]) -> [Lanes<u32>; TILE] {
-    let mut decisions = [[0; LANES]; TILE];
-    let mut metrics = [[[0.0; LANES]; STATES]; 2];
-    advance(&mut metrics, &costs[TILE - SEAM..], &mut decisions);
-    advance(&mut metrics, &costs[..SEAM], &mut decisions);
+    let Aligned(decisions) = &mut Aligned([[0; LANES]; TILE]);
+    let Aligned(metrics) = &mut Aligned([[[0.0; LANES]; STATES]; 2]);
+    advance(metrics, &costs[TILE - SEAM..], decisions);
+    advance(metrics, &costs[..SEAM], decisions);
     let (mut state, mut least) = ([0; LANES], metrics[0][0]);
     for (candidate, metric) in (0..).zip(&metrics[0]) {
         keep_lanes_together();
@@ -54,9 +68,9 @@ pub(crate) fn search(costs: &[[Lanes<f32>; 4]; TILE]) -> [Lanes<u32>; TILE] {
             metric[lane] = if state[lane] == candidate { 0.0 } else { f32::INFINITY };
         }
     }
-    advance(&mut metrics, costs, &mut decisions);
-    trace_back(&mut state, &mut decisions);
-    decisions
+    advance(metrics, costs, decisions);
+    trace_back(&mut state, decisions);
+    *decisions
 }
 
 /// Runs an even number of steps from `metrics[0]`, and leaves the result there.
@@ -72,24 +86,24 @@ fn advance(metrics: &mut [[Lanes<f32>; STATES]; 2], costs: &[[Lanes<f32>; 4]], d
 /// Add, compare, select. Bit `s` of a decision is the oldest register bit of the best way into state `s`.
 #[inline(always)]
 fn step(old: &[Lanes<f32>; STATES], new: &mut [Lanes<f32>; STATES], costs: &[Lanes<f32>; 4], out: &mut Lanes<u32>) {
-    let mut decisions = [0; LANES];
+    // Two words, so that neither waits long for its last bit.
+    let mut decisions = [[0; LANES]; 2];
     // Two states lead to the same two, by branches that differ in the derived bit alone.
-    for from in 0..STATES / 2 {
+    for (from, &(straight, bits)) in BRANCHES.iter().enumerate() {
         keep_lanes_together();
-        let (low, high, state) = (old[from], old[from + STATES / 2], 2 * from);
-        let straight = subset(state as u32) as usize;
-        let (straight, crossed) = (costs[straight], costs[straight ^ 2]);
-        for (state, low_cost, high_cost) in [(state, straight, crossed), (state + 1, crossed, straight)] {
+        let (low, high) = (old[from], old[from + STATES / 2]);
+        let (straight, crossed) = (costs[straight % 4], costs[(straight ^ 2) % 4]);
+        for (newest, low_cost, high_cost) in [(0, straight, crossed), (1, crossed, straight)] {
             let mut best = [0.0; LANES];
             for lane in 0..LANES {
                 let (a, b) = (low[lane] + low_cost[lane], high[lane] + high_cost[lane]);
                 best[lane] = if b < a { b } else { a };
-                decisions[lane] |= if b < a { 1 << state } else { 0 };
+                decisions[newest][lane] |= if b < a { bits } else { 0 };
             }
-            new[state] = best;
+            new[2 * from + newest] = best;
         }
     }
-    *out = decisions;
+    *out = std::array::from_fn(|lane| decisions[0][lane] | decisions[1][lane] << 1);
 }
 
 /// Moves `state` back over these steps, and replaces each step's decisions with the subset taken.

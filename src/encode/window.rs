@@ -5,7 +5,7 @@
 
 use multiversion::multiversion;
 
-use super::viterbi::{LANES, Lanes, keep_lanes_together};
+use super::viterbi::{Aligned, LANES, Lanes, keep_lanes_together};
 use crate::Codebook;
 use crate::format::TILE;
 use crate::format::codebook::{DITHER_TAPS, DITHERS};
@@ -48,10 +48,10 @@ const LABEL_INTO: [u8; STATES] = {
 /// Given the cost of each label at each position, each tile's plane of path bits.
 #[multiversion(targets("x86_64+avx512f+avx512bw+avx512dq+avx512vl", "x86_64+avx2"))]
 pub(super) fn search(costs: &[[Lanes<u16>; LABELS]; TILE]) -> Lanes<u64> {
-    let mut decisions = [[[0; LANES]; STATES / WORD]; TILE];
-    let mut metrics = [[[0; LANES]; STATES]; 2];
-    advance(&mut metrics, &costs[TILE - SEAM..], &mut decisions);
-    advance(&mut metrics, &costs[..SEAM], &mut decisions);
+    let Aligned(decisions) = &mut Aligned([[[0; LANES]; STATES / WORD]; TILE]);
+    let Aligned(metrics) = &mut Aligned([[[0; LANES]; STATES]; 2]);
+    advance(metrics, &costs[TILE - SEAM..], decisions);
+    advance(metrics, &costs[..SEAM], decisions);
     let mut states = [0; LANES];
     for (state, metric) in (0_u16..).zip(&metrics[0]) {
         keep_lanes_together();
@@ -65,8 +65,8 @@ pub(super) fn search(costs: &[[Lanes<u16>; LABELS]; TILE]) -> Lanes<u64> {
     for (lane, &state) in states.iter().enumerate() {
         metrics[0][usize::from(state)][lane] = 0;
     }
-    advance(&mut metrics, costs, &mut decisions);
-    trace_back(&mut states, &decisions).map(|newest_bits| newest_bits.rotate_left(REACH as u32))
+    advance(metrics, costs, decisions);
+    trace_back(&mut states, decisions).map(|newest_bits| newest_bits.rotate_left(REACH as u32))
 }
 
 /// Runs a multiple of [`MEMORY`] steps from `metrics[0]`, and leaves the result there with its least at zero.
