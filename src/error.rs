@@ -62,6 +62,13 @@ pub(crate) fn catch_damage<T>(what: impl Display, parser: impl FnOnce() -> T) ->
         .map_err(|_| Error::new(ErrorKind::Corrupt, format_args!("{what} is damaged")))
 }
 
+/// The same for a parser whose every failure means a damaged file.
+#[cfg(feature = "model")]
+pub(crate) fn parse_with<T, E: Display>(what: &str, parser: impl FnOnce() -> Result<T, E>) -> Result<T> {
+    catch_damage(what, parser)?
+        .map_err(|cause| Error::new(ErrorKind::Corrupt, format_args!("{what} cannot be read ({cause})")))
+}
+
 /// Builds an [`Error`] of the named kind from a format string.
 macro_rules! error {
     ($kind:ident, $($message:tt)+) => {

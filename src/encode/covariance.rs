@@ -6,7 +6,8 @@ use faer::linalg::matmul::matmul;
 use faer::{Accum, Mat, MatRef, Par};
 use rayon::prelude::*;
 
-use super::{Warning, ensure_finite};
+use super::Warning;
+use super::checks::{ensure_finite, first_not_finite};
 use crate::error::ensure;
 use crate::{Element, PackedLayer, Result, memory};
 
@@ -129,7 +130,7 @@ impl Covariance {
         let mut buffer = vec![0.0; activations.len().min(CHUNK_TOKENS * k)];
         for (token, row) in activations.chunks(k).enumerate() {
             T::widen(row, &mut buffer[..k]);
-            if let Some(channel) = super::first_not_finite(&buffer[..k]) {
+            if let Some(channel) = first_not_finite(&buffer[..k]) {
                 let (value, token) = (buffer[channel], seen.saturating_add(token as u64));
                 return Err(crate::error::error!(
                     InvalidInput,

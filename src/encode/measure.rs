@@ -2,8 +2,9 @@
 
 use faer::{Mat, MatRef};
 
+use super::checks::{count_rows, ensure_finite};
 use super::gemm::add_product;
-use super::{Covariance, count_rows, ensure_finite, limit};
+use super::{Covariance, limit};
 use crate::error::ensure;
 use crate::{PackedLayer, Result, memory};
 

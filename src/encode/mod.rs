@@ -19,6 +19,7 @@
 //! The work runs on the current rayon pool. The result does not depend on the number of threads.
 
 mod channel;
+pub(crate) mod checks;
 pub(crate) mod cholesky;
 mod covariance;
 pub(crate) mod factor;
@@ -43,10 +44,10 @@ pub use options::{Options, Warning};
 use faer::MatMut;
 
 use self::channel::{ChannelCoder, CodedColumn};
+use self::checks::{count_rows, ensure_finite};
 use self::factor::Factor;
 use self::scaling::Scaled;
 use self::widths::Budget;
-use crate::error::ensure;
 use crate::format::TILE;
 use crate::format::layer::Alpha;
 use crate::format::record::Outline;
@@ -144,33 +145,4 @@ fn assemble(scaled: &Scaled, coded: &[Vec<CodedColumn>], codebook: Codebook) -> 
         }
     }
     PackedLayer::assemble(&outline, |tile, column, bit| codes[column].1[tile * codes[column].0 + bit])
-}
-
-/// N, given K.
-pub(crate) fn count_rows(weights: &[f32], k: usize) -> Result<usize> {
-    ensure!(
-        !weights.is_empty() && weights.len().is_multiple_of(k),
-        InvalidInput,
-        "{} weights are not whole rows of K = {k}, the size of the covariance",
-        weights.len()
-    );
-    Ok(weights.len() / k)
-}
-
-/// Names the first NaN or infinity in a row-major matrix.
-pub(crate) fn ensure_finite<T: Copy + Into<f64>>(what: &str, values: &[T], columns: usize) -> Result<()> {
-    for (row, values) in values.chunks(columns).enumerate() {
-        if let Some(column) = first_not_finite(values) {
-            let value: f64 = values[column].into();
-            return Err(crate::error::error!(InvalidInput, "{value} in the {what} at row {row}, column {column}"));
-        }
-    }
-    Ok(())
-}
-
-fn first_not_finite<T: Copy + Into<f64>>(values: &[T]) -> Option<usize> {
-    let finite = |value: &T| (*value).into().is_finite();
-    // The fold has no early exit, so it vectorises; the search runs only where it will find something.
-    let all = values.iter().fold(true, |all, value| all & finite(value));
-    if all { None } else { values.iter().position(|value| !finite(value)) }
 }

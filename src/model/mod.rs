@@ -25,8 +25,6 @@ mod recipe;
 mod runtime;
 mod text;
 
-use std::fmt::Display;
-
 pub use checkpoint::Checkpoint;
 pub use checkpoint::export::{DequantizeOptions, DequantizeReport, dequantize};
 pub use progress::{Event, Progress};
@@ -36,10 +34,3 @@ pub use runtime::evaluate::{Comparison, EvalOptions, Evaluation, evaluate};
 pub use runtime::generate::{GenerateOptions, Generation, Model, StopReason};
 pub use runtime::statistics::for_each_layer;
 pub use text::calibration::Calibration;
-
-use crate::error::{catch_damage, error};
-
-/// Runs another crate's parser, whose every failure means a damaged file.
-fn parse_with<T, E: Display>(what: &str, parser: impl FnOnce() -> Result<T, E>) -> crate::Result<T> {
-    catch_damage(what, parser)?.map_err(|cause| error!(Corrupt, "{what} cannot be read ({cause})"))
-}

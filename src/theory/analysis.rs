@@ -9,8 +9,9 @@ use super::innovations::Innovations;
 use super::rotation::Rotation;
 use super::search::Search;
 use super::{Point, Problem, Scheme, Shaping, Spectrum};
+use crate::encode::checks::count_rows;
 use crate::encode::measure::{gap, relative_error};
-use crate::encode::{Covariance, Options, Warning, count_rows, encode};
+use crate::encode::{Covariance, Options, Warning, encode};
 use crate::{Codebook, Result, memory};
 
 /// The rate at which each channel's bits are kept.

@@ -4,8 +4,9 @@ use faer::{Mat, MatRef};
 
 use super::{ensure_positive, ensure_spacing};
 use crate::Result;
+use crate::encode::checks::ensure_finite;
 use crate::encode::gemm::add_product;
-use crate::encode::{ensure_finite, sic};
+use crate::encode::sic;
 use crate::error::{ensure, error};
 
 /// The paper's generalSIC: a feed-forward filter `F`, a feedback filter `B`, a spacing `A` and a shrinkage β.

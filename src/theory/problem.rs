@@ -9,9 +9,10 @@ use super::quantized::MAX_CODE;
 use super::rotation::Rotation;
 use super::scheme::Rounding;
 use super::{Quantized, Scheme, TWO_PI_E, ensure_positive, geometric_mean, mean, trellis};
+use crate::encode::checks::{count_rows, ensure_finite};
 use crate::encode::factor::DAMPING;
 use crate::encode::measure::mean_energy;
-use crate::encode::{Covariance, count_rows, ensure_finite, sic, water};
+use crate::encode::{Covariance, sic, water};
 use crate::error::ensure;
 use crate::{Result, memory};
 

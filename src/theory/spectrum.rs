@@ -5,9 +5,10 @@ use std::f64::consts::PI;
 use faer::Mat;
 
 use super::{TWO_PI_E, geometric_mean, mean};
+use crate::encode::checks::{count_rows, ensure_finite};
 use crate::encode::limit::eigenvalues;
 use crate::encode::measure::channel_rms;
-use crate::encode::{Covariance, count_rows, ensure_finite, water};
+use crate::encode::{Covariance, water};
 use crate::error::{ensure, error};
 use crate::{Result, memory};
 

@@ -4,9 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use super::Entry;
 use super::architecture::{Architecture, weight};
 use super::companions::{self, ADAPTER_CONFIG, CONFIG};
+use super::entry::Entry;
 use super::quantization::{self, PYTHON_ADVICE};
 use crate::error::{ensure, error};
 use crate::format::{PackedFile, Tensor, TensorFile};

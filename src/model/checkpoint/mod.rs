@@ -2,6 +2,7 @@
 
 pub mod architecture;
 pub mod companions;
+mod entry;
 pub mod export;
 pub mod folder;
 mod gguf;
@@ -22,6 +23,7 @@ use safetensors::Dtype;
 
 use self::architecture::{Architecture, EMBEDDING, HEAD, weight};
 use self::companions::{CONFIG, Companion, GENERATION_CONFIG, SPECIAL_TOKENS, TEMPLATE, TOKENIZER, TOKENIZER_CONFIG};
+use self::entry::Entry;
 use self::gguf::Gguf;
 pub use self::reader::{Reader, Stored};
 use super::Event;
@@ -44,16 +46,6 @@ pub struct Checkpoint {
     /// A tied head is not listed.
     entries: Arc<BTreeMap<String, Entry>>,
     activations: ActivationBits,
-}
-
-/// Where a tensor is.
-#[derive(Clone)]
-struct Entry {
-    file: usize,
-    stored_name: String,
-    dtype: Dtype,
-    shape: Vec<usize>,
-    is_packed: bool,
 }
 
 impl Checkpoint {

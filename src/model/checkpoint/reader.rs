@@ -3,7 +3,7 @@
 use super::Checkpoint;
 use super::architecture::{Architecture, LayerShape};
 use super::folder::Shard;
-use crate::encode::ensure_finite;
+use crate::encode::checks::ensure_finite;
 use crate::error::ensure;
 use crate::format::Tensor;
 use crate::{ActivationBits, PackedLayer, Result};

@@ -8,7 +8,7 @@ use serde_json::Value;
 
 use super::record::{self, Visit};
 use crate::Result;
-use crate::model::parse_with;
+use crate::error::parse_with;
 
 const WHAT: &str = "the Parquet file";
 

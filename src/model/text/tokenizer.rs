@@ -7,8 +7,7 @@ use serde_json::{Value, json};
 use super::settings::Object;
 use super::template::Template;
 use crate::Result;
-use crate::error::ensure;
-use crate::model::parse_with;
+use crate::error::{ensure, parse_with};
 
 pub struct Tokenizer {
     inner: tokenizers::Tokenizer,

@@ -12,8 +12,8 @@ use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use self::header::TensorInfo;
-use super::Entry;
 use super::architecture::{ATTENTION_NORM, EMBEDDING, FINAL_NORM, HEAD, MLP_NORM, PROJECTIONS, in_block};
+use super::entry::Entry;
 use crate::Result;
 use crate::error::{ensure, error};
 use crate::format::Tensor;

@@ -9,7 +9,7 @@ use minijinja::syntax::SyntaxConfig;
 use minijinja::value::{Tuple, ValueKind};
 use minijinja::{Environment, Error, State, Value};
 
-use super::invalid;
+use super::error::invalid;
 
 pub const STACK_BYTES: usize = 128 << 20;
 /// A unit pays for one step, or for 64 bytes.

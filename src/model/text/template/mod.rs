@@ -2,6 +2,7 @@
 
 mod bounds;
 mod builtins;
+mod error;
 mod methods;
 mod to_json;
 
@@ -11,6 +12,7 @@ use jiff::Zoned;
 use minijinja::syntax::SyntaxConfig;
 use minijinja::{Environment, Error, ErrorKind, Value};
 
+use self::error::invalid;
 use crate::error::error;
 
 pub struct Template {
@@ -59,10 +61,6 @@ fn render(source: &str, variables: &serde_json::Value, now: Zoned) -> Result<Str
         jiff::fmt::strtime::format(format, &now).map_err(|cause| invalid(cause.to_string()))
     });
     environment.render_str(&source, to_jinja(variables))
-}
-
-fn invalid(message: impl Into<String>) -> Error {
-    Error::new(ErrorKind::InvalidOperation, message.into())
 }
 
 fn to_jinja(value: &serde_json::Value) -> Value {

@@ -3,8 +3,9 @@
 use minijinja::value::{Kwargs, ValueKind};
 use minijinja::{Error, State, Value};
 
+use super::bounds;
 use super::builtins::{float, float_text};
-use super::{bounds, invalid};
+use super::error::invalid;
 
 const MOST_INDENT: usize = 256;
 
