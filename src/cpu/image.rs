@@ -18,7 +18,7 @@ use crate::format::TILE;
 use crate::{Codebook, PackedLayer, Result};
 
 /// The digit changes with the layout, so that an image which another release saved is refused.
-const MAGIC: [u8; 4] = *b"WSC2";
+const MAGIC: [u8; 4] = *b"WSC3";
 /// Up to this many outputs a dense copy is no larger than a tile of codes. It also keeps the error bound where
 /// a token's few outputs happen to be near zero.
 const DENSE_OUTPUTS: usize = 8;

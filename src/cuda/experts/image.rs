@@ -12,7 +12,7 @@ use crate::experts::Mixture;
 use crate::{Activation, Codebook, Expert, Result, memory};
 
 /// Changes with the image's layout, so that words kept from another release are refused.
-const REVISION: u32 = u32::from_le_bytes(*b"WSE2");
+const REVISION: u32 = u32::from_le_bytes(*b"WSE3");
 
 const _: () = assert!(offset_of!(WsExpertLayer, part) == 8 && offset_of!(WsPart, layer) == 0);
 
@@ -78,7 +78,7 @@ impl<'a> Planned<'a> {
             for (index, layer) in (0..).zip(if half == 0 { expert.inner() } else { vec![expert.down] }) {
                 let own = layer.codebook();
                 ensure!(own == codebook, Unsupported, "on a GPU, experts need one codebook, not {codebook} and {own}");
-                let arrangement = Arrangement::new(layer);
+                let arrangement = Arrangement::for_products(layer);
                 let shape = arrangement.shape;
                 let layer = shape.at(take(shape.bytes()) as u64, shape.tiles(), 0).layer;
                 let (mean_step_bytes, first_output) =
