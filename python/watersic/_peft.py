@@ -13,6 +13,7 @@ import torch
 from peft import PeftModel, peft_model
 from peft.tuners import lora, tuners_utils
 from peft.utils import ModulesToSaveWrapper, transformers_weight_conversion
+from transformers.modeling_utils import PreTrainedModel, load_state_dict
 
 from ._transformers._dense import expand_modules
 from ._transformers._experts import Experts
@@ -44,6 +45,7 @@ _set_up_prompts = PeftModel._setup_prompt_encoder
 _inject = tuners_utils.BaseTuner.inject_adapter
 _convert_for_experts = transformers_weight_conversion._convert_peft_config_moe
 _set_state = peft_model.set_peft_model_state_dict
+_load_weights = PreTrainedModel._load_pretrained_model
 
 
 @functools.wraps(_dispatch)
@@ -116,6 +118,22 @@ def _trained_modules(model: Any, config: Any) -> list[torch.nn.Module]:
 
 @functools.wraps(_set_state)
 def _prepare_and_set_state(model: Any, state: dict[str, torch.Tensor], *args: Any, **kwargs: Any) -> Any:
+    _prepare_for_state(model, state)
+    return _set_state(model, state, *args, **kwargs)
+
+
+@functools.wraps(_load_weights)
+def _prepare_and_load_weights(model: Any, *args: Any, **kwargs: Any) -> Any:
+    """transformers' own `load_adapter` reads an adapter as it does a checkpoint, without PEFT."""
+    if is_ours(model) and model._hf_peft_config_loaded:
+        state = dict(kwargs.get("state_dict") or {})
+        for file in kwargs.get("checkpoint_files") or ():
+            state |= load_state_dict(file, map_location="meta")
+        _prepare_for_state(model, {key.removeprefix("base_model.model."): value for key, value in state.items()})
+    return _load_weights(model, *args, **kwargs)
+
+
+def _prepare_for_state(model: Any, state: dict[str, torch.Tensor]) -> None:
     brought = []
     for name, module in model.named_modules():
         # An adapter of a dense model's embedding or head may come with those dense weights.
@@ -129,11 +147,10 @@ def _prepare_and_set_state(model: Any, state: dict[str, torch.Tensor], *args: An
                     f"the adapter has `{key}`, but packed experts take none: call `model.dequantize()` first"
                 )
     if brought:
-        base, before = model.get_base_model(), set(model.parameters())
+        base, before = model.get_base_model() if isinstance(model, PeftModel) else model, set(model.parameters())
         expand_modules(base, brought)
         for parameter in set(base.parameters()) - before:
             parameter.requires_grad_(False)
-    return _set_state(model, state, *args, **kwargs)
 
 
 @functools.wraps(_wrap_to_save)
@@ -171,3 +188,4 @@ PeftModel._setup_prompt_encoder = _set_up_prompts_on_packed
 tuners_utils.BaseTuner.inject_adapter = _prepare_and_inject
 transformers_weight_conversion._convert_peft_config_moe = _keep_packed_targets
 peft_model.set_peft_model_state_dict = _prepare_and_set_state
+PreTrainedModel._load_pretrained_model = staticmethod(_prepare_and_load_weights)

@@ -41,6 +41,9 @@ def test_an_adapter_that_brings_its_own_dense_embedding(tiny_tied, tmp_path, tar
     source = get_peft_model(load(tiny_tied.dense), LoraConfig(target_modules=[target], init_lora_weights=False))
     source.save_pretrained(tmp_path, save_embedding_layers=True)
     assert distance(logits(PeftModel.from_pretrained(load(tiny_tied.packed), tmp_path)), logits(source)) < CLOSE
+    model = load(tiny_tied.packed)
+    model.load_adapter(tmp_path)
+    assert distance(logits(model), logits(source)) < CLOSE
 
 
 def test_prompt_tuning_finds_a_packed_embedding(tiny_tied):
@@ -98,6 +101,8 @@ def test_a_mixture_takes_adapters_on_all_but_its_packed_experts(tmp_path):
     PeftModel.from_pretrained(load(tmp_path / "packed"), tmp_path / "for-packed")
     with pytest.raises(ValueError, match="packed experts take none"):
         PeftModel.from_pretrained(load(tmp_path / "packed"), tmp_path / "for-dense")
+    with pytest.raises(ValueError, match="packed experts take none"):
+        load(tmp_path / "packed").load_adapter(tmp_path / "for-dense")
 
 
 def test_an_adapter_on_gpt2s_transposed_layers(tmp_path):

@@ -38,11 +38,11 @@ def expand_modules(model: Any, modules: Iterable[torch.nn.Module], dtype: torch.
         _record_dense(model, module)
 
 
-def _record_tie(model: Any, *names: str) -> None:
+def _record_tie(model: Any, target: str, source: str) -> None:
     if not hasattr(model, "all_tied_weights_keys"):
         return
     # The tie outlasts an adapter that wraps either module.
-    target, source = (f"{name.removesuffix('.base_layer')}.weight" for name in names)
+    target, source = (f"{name.removesuffix('.base_layer')}.weight" for name in (target, source))
     model._tied_weights_keys = (model._tied_weights_keys or {}) | {target: source}
     model.all_tied_weights_keys[target] = source
 
