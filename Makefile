@@ -34,10 +34,9 @@ export CUOBJDUMP := $(PACKAGES)/cuda/nvidia/cu13/bin/cuobjdump
 export NVDISASM_PATH := $(PACKAGES)/cuda/nvidia/cu13/bin
 export CUTLASS_INCLUDE := $(PACKAGES)/cuda/cutlass_library/source/include
 export LIBCLANG_PATH := $(PACKAGES)/cuda/clang/native
-# The budgets are held on these. What users install has every common architecture.
-test-rust kernel-report test-python test-transformers test-released: export WATERSIC_CUDA_ARCHS = 80 90 120
-# The stand-in driver reads only PTX, so machine code would just slow these down.
-lint test-capi test-integrations: export WATERSIC_CUDA_ARCHS =
+# The budgets are held on these, and all checks share that one run of nvcc. What users install has every common one.
+CHECKS := lint test-rust kernel-report test-capi test-python test-transformers test-released test-integrations
+$(CHECKS): export WATERSIC_CUDA_ARCHS = 80 90 120
 LLAMA_CRATE := llama-cpp-sys-2-0.1.161
 
 .PHONY: help demo test lint test-rust test-sim test-arm test-released kernel-report gpu bench bench-peers cli gguf sim

@@ -11,9 +11,15 @@ fn main() {
 
 #[cfg(feature = "cuda")]
 mod cuda {
+    use std::collections::BTreeMap;
+    use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher, Hash};
     use std::path::{Path, PathBuf};
     use std::process::Command;
-    use std::{env, fs, panic};
+    use std::{env, fs, io, panic};
+
+    const FLAGS: [&str; 6] = ["kernels/watersic.cu", "-std=c++17", "-O3", "-fatbin", "--no-compress", "-Xptxas=-v"];
+    const FATBIN: &str = "watersic.fatbin";
+    const LOG: &str = "ptxas.log";
 
     /// PTX is made for the oldest supported GPU, so that any newer one can compile it.
     const OLDEST_ARCH: u32 = 80;
@@ -42,15 +48,56 @@ mod cuda {
             let targets: String = archs.iter().map(|arch| format!(",sm_{arch}")).collect();
             format!("-gencode=arch=compute_{ptx},code=[compute_{ptx}{targets}]")
         };
-        let log = run(Command::new(&nvcc)
-            .args(["kernels/watersic.cu", "-std=c++17", "-O3", "-fatbin", "--no-compress", "-Xptxas=-v"])
-            .arg(format!("--threads={}", variable("NUM_JOBS").as_deref().unwrap_or("1")))
-            .args([code(OLDEST_ARCH, older), code(OVERLAPPING_ARCH, newer)])
-            .arg("-o")
-            .arg(out.join("watersic.fatbin")))?;
-        fs::write(out.join("ptxas.log"), log).map_err(|cause| format!("cannot write ptxas.log: {cause}"))?;
+        compile(&nvcc, [code(OLDEST_ARCH, older), code(OVERLAPPING_ARCH, newer)], &out)?;
         println!("cargo::rustc-env=WATERSIC_TOOLKIT={toolkit}");
         Ok(())
+    }
+
+    /// Puts [`FATBIN`] and [`LOG`] in `out`.
+    ///
+    /// Cargo runs this script again for each set of features, and nvcc takes minutes. So those builds share a folder,
+    /// which is stamped with a hash of what it was made from.
+    fn compile(nvcc: &Path, targets: [String; 2], out: &Path) -> Result<(), String> {
+        let folder = scratch::path(&format!("watersic-{:x}", hash((nvcc, &targets))));
+        let failed = |cause: io::Error| format!("cannot build the kernels in {}: {cause}", folder.display());
+        let lock = fs::File::create(folder.join("lock")).map_err(failed)?;
+        // Some network file systems have no locks. Cargo goes on without them too.
+        let _ = lock.lock();
+
+        let version = run(Command::new(nvcc).arg("--version"))?;
+        let settings = ["NVCC_PREPEND_FLAGS", "NVCC_APPEND_FLAGS", "NVCC_CCBIN"].map(variable);
+        let sources = contents(Path::new("kernels")).map_err(failed)?;
+        let (stamp, stamp_file) = (hash((version, FLAGS, settings, sources)).to_string(), folder.join("stamp"));
+        if !fs::read_to_string(&stamp_file).is_ok_and(|found| found == stamp) {
+            fs::write(&stamp_file, "unfinished").map_err(failed)?;
+            let log = run(Command::new(nvcc)
+                .args(FLAGS)
+                .arg(format!("--threads={}", variable("NUM_JOBS").as_deref().unwrap_or("1")))
+                .args(targets)
+                .arg("-o")
+                .arg(folder.join(FATBIN)))?;
+            fs::write(folder.join(LOG), log).map_err(failed)?;
+            fs::write(&stamp_file, stamp).map_err(failed)?;
+        }
+        [FATBIN, LOG].iter().try_for_each(|file| fs::copy(folder.join(file), out.join(file)).map(drop)).map_err(failed)
+    }
+
+    fn hash(value: impl Hash) -> u64 {
+        BuildHasherDefault::<DefaultHasher>::default().hash_one(value)
+    }
+
+    /// Every file below a folder.
+    fn contents(folder: &Path) -> io::Result<BTreeMap<PathBuf, Vec<u8>>> {
+        let mut files = BTreeMap::new();
+        for entry in fs::read_dir(folder)? {
+            let path = entry?.path();
+            if path.is_dir() {
+                files.extend(contents(&path)?);
+            } else if path.is_file() {
+                files.insert(path.clone(), fs::read(path)?);
+            }
+        }
+        Ok(files)
     }
 
     fn variable(name: &str) -> Option<String> {

@@ -18,7 +18,7 @@ $(SEMVER):
 	-CARGO_TARGET_DIR=$(PACKAGES)/semver/build CARGO_PROFILE_DEV_DEBUG=0 cargo install --debug --locked --root $(PACKAGES)/semver cargo-semver-checks
 
 test-released: $(RELEASED)/Cargo.toml $(SEMVER) wheel sim $(STACKS_VENV)/.transformers
-	$(TEST_CAPI) CUDA=1 PREFIX=/cuda WATERSIC_CUDA_ARCHS=
+	$(TEST_CAPI) CUDA=1 PREFIX=/cuda
 	cd $(RELEASED) && LD_LIBRARY_PATH=$(SIM) tests/capi/run.sh $(CURDIR)/target/capi-tests/cuda cuda
 	tests/released/rust.sh $(RELEASED) --release $(CHECKED) $(QUICK)
 	$(STACKS_VENV)/bin/python $(INSTALL_WHEEL)
