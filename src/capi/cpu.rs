@@ -98,7 +98,12 @@ pub(super) unsafe fn on_host<T: HostCall>(layer: &T, call: &WatersicCall, flags:
     let bits = match flags {
         0 => ActivationBits::Sixteen,
         WATERSIC_CPU_8_BIT_ACTIVATIONS => ActivationBits::Eight,
-        _ => return Err(error!(Unsupported, "`flags` is {flags}, which is newer than this library: upgrade watersic")),
+        _ => {
+            return Err(error!(
+                Unsupported,
+                "`flags` is {flags}, which is for a GPU or newer: mend it, or upgrade watersic"
+            ));
+        }
     };
     let (x_type, y_type) = call.types()?;
     let multiply = match x_type {

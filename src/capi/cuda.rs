@@ -34,7 +34,7 @@ pub(super) use with_cuda;
 /// The length of the counters that `watersic_cuda_matmul_with` takes.
 pub const WATERSIC_CUDA_COUNTER_BYTES: usize = 4096;
 /// A flag: the call does not start before the kernel ahead of it has ended. Set it if that kernel writes the weights.
-pub const WATERSIC_CUDA_NO_OVERLAP: u32 = 1;
+pub const WATERSIC_CUDA_NO_OVERLAP: u32 = 2;
 
 #[cfg(feature = "cuda")]
 const _: () = assert!(WATERSIC_CUDA_COUNTER_BYTES == crate::cuda::COUNTER_BYTES);
@@ -120,8 +120,8 @@ pub unsafe extern "C" fn watersic_cuda_group_new(
     unsafe { create(result, upload) }
 }
 
-/// Frees the layer, even during a capture. Work that is already enqueued keeps the library's memory until it has run.
-/// A graph that uses the layer must not be launched again.
+/// Frees the layer, even during a capture. Unless its memory is the caller's, this waits for the GPU, as `cuMemFree`
+/// does. A graph that uses the layer must not be launched again.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn watersic_cuda_layer_free(layer: *mut WatersicCudaLayer) {
     // SAFETY: the header asks for a live handle, freed once.
@@ -187,7 +187,11 @@ pub unsafe extern "C" fn watersic_cuda_matmul_with(
     guard(|| {
         with_cuda!({
             let is_known = flags & !WATERSIC_CUDA_NO_OVERLAP == 0;
-            ensure!(is_known, Unsupported, "`flags` is {flags}, which is newer than this library: upgrade watersic");
+            ensure!(
+                is_known,
+                Unsupported,
+                "`flags` is {flags}, which is for a CPU or newer: mend it, or upgrade watersic"
+            );
             // SAFETY: the header asks for a live handle and a call of the size that it states.
             let (layer, call) = unsafe { (&reference(layer, "layer")?.layer, WatersicCall::read(call)?) };
             let raw = call.on_device(workspace, workspace_bytes)?;

@@ -19,7 +19,8 @@ use crate::{PackedLayer, Result};
 /// same kind of GPU always gives the same bits.
 ///
 /// Uploading a layer synchronises with the GPU, so it may not happen while any thread is capturing a graph on it.
-/// Dropping one may. A graph that uses the layer must not be launched after the drop.
+/// Dropping one may. It waits for the GPU, unless the memory is borrowed. A graph that uses the layer must not be
+/// launched after the drop.
 #[derive(Debug)]
 pub struct CudaLayer {
     pub(super) parts: Vec<Part>,

@@ -5,8 +5,8 @@
 
 use std::sync::{Arc, Mutex, PoisonError, Weak};
 
-use cudarc::driver::result;
 use cudarc::driver::sys::{self, CUstreamCaptureMode};
+use cudarc::driver::{DriverError, result};
 
 use super::driver::{Context, failure};
 use super::layout::{Part, Shape};
@@ -23,8 +23,7 @@ const SLAB_GROWTH: usize = 8;
 
 static SLABS: Mutex<Vec<Slab>> = Mutex::new(Vec::new());
 
-/// Space is given out from the start of a slab, and never twice: a kernel may still be reading what a dropped layer
-/// left. The slab goes with its last layer.
+/// Space is given out from the start of a slab, and never twice. The slab goes with its last layer.
 struct Slab {
     context: u64,
     allocation: Weak<Allocation>,
@@ -142,17 +141,31 @@ impl Allocation {
     }
 }
 
-/// A garbage collector may drop a layer while some stream captures a graph. Synchronising would spoil that capture,
-/// and so would freeing in the thread's usual mode. Errors are dropped: at exit the driver may be gone.
+/// Dropping a layer waits for the GPU, and freeing is the one wait that leaves a capture intact. So a layer whose slabs
+/// all outlive it frees a byte instead.
+impl Drop for Holding {
+    fn drop(&mut self) {
+        let Some(context) = self.allocations.first().map(|allocation| allocation.context.clone()) else { return };
+        if self.allocations.drain(..).filter_map(Arc::into_inner).count() == 0 {
+            // SAFETY: a context is current, and the memory is freed once and never used.
+            beside_captures(&context, || unsafe { result::free_sync(result::malloc_sync(1)?) });
+        }
+    }
+}
+
 impl Drop for Allocation {
     fn drop(&mut self) {
-        let mut mode = CUstreamCaptureMode::CU_STREAM_CAPTURE_MODE_RELAXED;
-        // SAFETY: the mode is a live variable, and the second exchange restores the thread's own. The allocation is
-        // ours, and the driver waits for running kernels before it frees what `cuMemAlloc` gave, as a test checks.
-        let _ = self.context.enter(|| unsafe {
-            sys::cuThreadExchangeStreamCaptureMode(&mut mode).result().map_err(failure("freeing"))?;
-            let freed = result::free_sync(self.address);
-            sys::cuThreadExchangeStreamCaptureMode(&mut mode).result().and(freed).map_err(failure("freeing"))
-        });
+        // SAFETY: the allocation is ours. The driver waits for running kernels before it frees what `cuMemAlloc` gave;
+        // its documents say only that it may, so `make gpu` tests that.
+        beside_captures(&self.context, || unsafe { result::free_sync(self.address) });
     }
+}
+
+/// A garbage collector may drop a layer while some stream captures a graph. Synchronising would spoil that capture,
+/// and so would freeing in the thread's usual mode. Errors are dropped: at exit the driver may be gone.
+fn beside_captures(context: &Context, free: impl FnOnce() -> Result<(), DriverError>) {
+    let mut mode = CUstreamCaptureMode::CU_STREAM_CAPTURE_MODE_RELAXED;
+    // SAFETY: the mode is a live variable, and the second exchange restores the thread's own.
+    let mut exchange = || unsafe { sys::cuThreadExchangeStreamCaptureMode(&mut mode).result() };
+    let _ = context.enter(|| exchange().and_then(|()| free().and(exchange())).map_err(failure("freeing")));
 }

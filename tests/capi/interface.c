@@ -141,7 +141,7 @@ static void activations_can_have_8_bits(void) {
     for (uint32_t flags = 0; flags <= WATERSIC_CPU_8_BIT_ACTIVATIONS; flags++) {
         WatersicCall call = call_of(x, WATERSIC_F32, y[flags], WATERSIC_F32, bias);
         OK(watersic_cpu_matmul_with(cpu, &call, flags));
-        FAILS(watersic_cpu_matmul_with(cpu, &call, 2), UNSUPPORTED, "upgrade watersic");
+        FAILS(watersic_cpu_matmul_with(cpu, &call, WATERSIC_CUDA_NO_OVERLAP), UNSUPPORTED, "upgrade watersic");
     }
     double error = 0, energy = 0;
     for (size_t i = 0; i < n; i++) error += pow(y[1][i] - y[0][i], 2), energy += pow(y[0][i], 2);
@@ -251,13 +251,14 @@ static void a_group_puts_its_outputs_side_by_side(void) {
     memcpy(y, bias, n * sizeof(float)), memcpy(y + n, bias, n * sizeof(float));
     void *input = device_allocate(sizeof x, x), *added = device_allocate(sizeof y, y);
     void *counters = device_allocate(sizeof zeros, zeros);
-    for (uint32_t flags = 0; flags < 2; flags++) {
+    for (uint32_t flags = 0; flags <= WATERSIC_CUDA_NO_OVERLAP; flags += WATERSIC_CUDA_NO_OVERLAP) {
         OK(watersic_cuda_group_new(layers, 2, flags ? own : NULL, bytes, &gpu));
         OK(watersic_cuda_workspace_bytes(gpu, TOKENS, &workspace_bytes));
         void *workspace = device_allocate(workspace_bytes, NULL), *output = device_allocate(sizeof y, NULL);
         WatersicCall call = call_of(input, WATERSIC_F32, output, WATERSIC_F32, added);
         call.y_stride = 2 * n;
-        FAILS(watersic_cuda_matmul_with(gpu, &call, workspace, workspace_bytes, counters, 2, stream), UNSUPPORTED, "flags");
+        FAILS(watersic_cuda_matmul_with(gpu, &call, workspace, workspace_bytes, counters, WATERSIC_CPU_8_BIT_ACTIVATIONS, stream),
+              UNSUPPORTED, "flags");
         OK(watersic_cuda_matmul_with(gpu, &call, workspace, workspace_bytes, counters, flags, stream));
         device_read(y, output, sizeof y, stream);
         for (size_t part = 0; part < 2; part++) {
@@ -272,7 +273,18 @@ static void a_group_puts_its_outputs_side_by_side(void) {
 }
 
 // With a squared ReLU and no gate, in f64. The second choice of each token is an expert of another rank.
-static void experts_give_the_weighted_sum(int has_cuda) {
+// Without a gate.
+static double activated(WatersicActivation activation, double value) {
+    const double pi = acos(-1);
+    switch (activation.function) {
+        case WATERSIC_SILU: return value / (1 + exp(-value));
+        case WATERSIC_GELU: return value / 2 * (1 + erf(value / sqrt(2)));
+        case WATERSIC_GELU_TANH: return value / 2 * (1 + tanh(sqrt(2 / pi) * (value + 0.044715 * pow(value, 3))));
+        default: return pow(fmax(value, 0), 2);
+    }
+}
+
+static void experts_give_the_weighted_sum(WatersicActivation activation, int has_cuda) {
     enum { WIDTH = 20, INNER = 30 };
     WatersicLayer *rows, *up, *down;
     OK(watersic_layer_slice_outputs(layer, 0, INNER, &rows));
@@ -281,7 +293,6 @@ static void experts_give_the_weighted_sum(int has_cuda) {
     OK(watersic_layer_slice_outputs(layer, 0, WIDTH, &rows));
     OK(watersic_layer_slice_inputs(rows, 0, INNER, &down));
     const WatersicExpert experts[] = {{NULL, up, down, NULL, NULL}, {NULL, up, down, bias, NULL}};
-    const WatersicActivation activation = {WATERSIC_SQUARED_RELU, 0, 0, 0};
     const int32_t ids[TOKENS][2] = {{0, -1}, {1, -1}, {1, -1}, {0, -1}, {1, -1}};
     const float shares[TOKENS][2] = {{1, 9}, {2, 9}, {3, 9}, {4, 9}, {5, 9}};
     static float x[COUNT], y[2][COUNT];
@@ -315,7 +326,7 @@ static void experts_give_the_weighted_sum(int has_cuda) {
         for (size_t i = 0; i < INNER; i++) {
             double sum = ids[token][0] ? bias[i] : 0;
             for (size_t j = 0; j < WIDTH; j++) sum += x[token * ROW + j] * weights[i * k + j];
-            for (size_t j = 0; j < WIDTH; j++) expected[j] += shares[token][0] * pow(fmax(sum, 0), 2) * weights[j * k + i];
+            for (size_t j = 0; j < WIDTH; j++) expected[j] += shares[token][0] * activated(activation, sum) * weights[j * k + i];
         }
         for (size_t j = 0; j < WIDTH; j++) {
             for (int device = 0; device <= has_cuda; device++) error += pow(y[device][token * ROW + j] - expected[j], 2);
@@ -352,7 +363,9 @@ int main(int argc, char **argv) {
     RUN(wrong_calls_are_named);
     if (!strcmp(argv[2], "cuda")) RUN(the_gpu_multiplies_every_pair_of_types_in_a_graph), RUN(a_group_puts_its_outputs_side_by_side);
     else RUN(a_build_without_cuda_says_so);
-    experts_give_the_weighted_sum(!strcmp(argv[2], "cuda"));
+    for (uint32_t function = WATERSIC_SILU; function < WATERSIC_CLAMPED_SILU; function++) {
+        experts_give_the_weighted_sum((WatersicActivation){function, 0, 0, 0}, !strcmp(argv[2], "cuda"));
+    }
     puts("test experts_give_the_weighted_sum ... ok");
     watersic_layer_free(layer);
     return EXIT_SUCCESS;

@@ -88,15 +88,17 @@ pub fn overlap_can_be_turned_off() {
 }
 
 pub fn a_capture_survives_the_drop_of_a_layer() {
-    // A GPU of its own, so that this layer is the last of its slab, and no other test uploads meanwhile.
+    // A GPU of its own, so that these two are alone in their slab, and no other test uploads meanwhile.
     let context = cuda::context(simulator::device(6)).unwrap();
-    let (stream, doomed) = (context.new_stream().unwrap(), CudaLayer::new(&layer(), &context).unwrap());
+    let (stream, layers) =
+        (context.new_stream().unwrap(), [(); 2].map(|()| CudaLayer::new(&layer(), &context).unwrap()));
     stream.begin_capture(CUstreamCaptureMode::CU_STREAM_CAPTURE_MODE_THREAD_LOCAL).unwrap();
-    if simulator::is_present() {
-        let report = simulator::observe(|| drop(doomed));
-        assert!(report["calls"].as_array().unwrap().iter().any(|call| call["name"] == "cuMemFree_v2"));
-    } else {
-        drop(doomed);
+    for doomed in layers {
+        if simulator::is_present() {
+            // Freeing is how a drop waits for the GPU, whether or not the layer is the last of its slab.
+            let report = simulator::observe(|| drop(doomed));
+            assert!(report["calls"].as_array().unwrap().iter().any(|call| call["name"] == "cuMemFree_v2"));
+        }
     }
     stream.end_capture(CUgraphInstantiate_flags::CUDA_GRAPH_INSTANTIATE_FLAG_AUTO_FREE_ON_LAUNCH).unwrap();
 }
