@@ -139,6 +139,7 @@ def test_weight_reads_as_the_dense_matrix(module):
         "module.weight.data[:2] = 0",
         "module.weight.data = dense",
         "module.weight = torch.nn.Parameter(dense)",
+        "module.weight = module.weight[:]",
         "module.weight.requires_grad = True",
         "torch.add(dense, 1, out=module.weight)",
     ],
@@ -146,6 +147,18 @@ def test_weight_reads_as_the_dense_matrix(module):
 def test_a_change_to_weight_is_never_lost_in_silence(module, change):
     with pytest.raises(RuntimeError, match="cannot be changed"):
         exec(change, {"torch": torch, "module": module, "dense": torch.zeros(N, K)})
+
+
+def test_the_weight_of_a_packed_module_can_be_assigned():
+    module, other, x = Linear(random_layer(1, N, K)), Linear(random_layer(2, N, K)), torch.randn(3, K)
+    before = module(x)
+    module.weight = module.weight
+    assert torch.equal(module(x), before)
+    module.weight = other.weight
+    assert torch.equal(module(x), other(x)) and module.packed is other.packed
+    assert torch.equal(module.state_dict()["weight"], other.state_dict()["weight"])
+    with pytest.raises(RuntimeError, match="cannot be changed"):
+        module.weight = Linear(random_layer(3, N + 1, K)).weight
 
 
 @pytest.mark.parametrize("device", DEVICES)

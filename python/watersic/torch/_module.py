@@ -127,7 +127,7 @@ class PackedModule(torch.nn.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        # Release 0.1 pickled the layer itself, and had a marker under the name `weight`.
+        # Release 0.1.0 pickled the layer itself, and had a marker under the name `weight`.
         if "_layer" in state:
             del self._binding
             self._non_persistent_buffers_set.discard("weight")
@@ -209,8 +209,19 @@ class PackedMatrix(PackedModule):
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "weight":
+            self._share_weight(value)
+        else:
+            super().__setattr__(name, value)
+
+    def _share_weight(self, weight: Any) -> None:
+        """Only the whole `weight` of a packed module of this shape can be assigned. The two then share their layers."""
+        source = getattr(weight._image, "__self__", None) if isinstance(weight, DenseView) else None
+        if not isinstance(source, PackedMatrix) or source._shape != self._shape:
             refuse_change()
-        super().__setattr__(name, value)
+        if source._stored is not self._stored:
+            self._stored.users.discard(self)
+            self._stored, self._kind = source._stored, "meta"
+            self._place(self.packed.device)
 
     def extra_repr(self) -> str:
         (n, k), codebooks = self._shape, dict.fromkeys(layer.codebook for layer in self.layers)
