@@ -40,6 +40,10 @@ fn quantize_inspect_evaluate_generate_and_dequantize() {
     assert_mentions(speed, &["20 tokens", "tokens/s"]);
     assert!(answer["tokens_per_second"].as_f64().unwrap() > 0.0 && answer["stop_reason"] == "max_tokens");
 
+    let greedy =
+        |flags: &str| report(&format!("generate out/q --prompt hello --max-tokens 40 --temperature 0 {flags}"));
+    assert_ne!(greedy("--ignore-eos")["token_ids"], greedy("--ignore-eos --repetition-penalty 9")["token_ids"]);
+
     assert_eq!(report("dequantize out/q -o back --dtype bf16")["layer_count"], 15);
     assert_eq!(report("logits back --prompt the -o logits")["token_ids"], serde_json::json!([BOS, 259]));
     assert_mentions(fails(&mut workspace.command("inspect back")), &["no packed layers"]);

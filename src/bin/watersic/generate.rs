@@ -28,7 +28,7 @@ pub struct Args {
     /// The most tokens to generate [default: 256]
     #[arg(long)]
     max_tokens: Option<usize>,
-    /// 0 always takes the likeliest token [default: the model's, or 0.7]
+    /// 0 takes the likeliest token, after any repetition penalty [default: the model's, or 0.7]
     #[arg(long)]
     temperature: Option<f32>,
     /// Draw from this many tokens; 0 means all [default: the model's, or 40]

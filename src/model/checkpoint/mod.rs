@@ -128,6 +128,7 @@ impl Checkpoint {
     }
 
     /// Whether the embedding and the output head are one stored matrix.
+    #[doc(hidden)]
     pub fn is_tied(&self) -> bool {
         self.architecture.ties_head && !self.entries.contains_key(&weight(HEAD))
     }

@@ -50,7 +50,7 @@ impl GenerateOptions {
         Self { max_tokens: Some(max_tokens), ..self }
     }
 
-    /// Sets what the logits are divided by. Zero always takes the likeliest token.
+    /// Sets what the logits are divided by. Zero takes the likeliest token, after any repetition penalty.
     pub fn temperature(self, temperature: f32) -> Self {
         Self { temperature: Some(temperature), ..self }
     }
