@@ -149,19 +149,11 @@ impl<'a, S: Simd, C: Code> Row<'a, S, C> {
     #[inline(always)]
     fn narrow_trellis(&self, slot: usize) -> S::Vector {
         let Packing { width, slots, path, rest, .. } = C::PACKING;
-        if const { S::LOOKUP_READS_SIGNS && C::PACKING.may_rotate() } {
+        if const { S::ROTATES_NIBBLES && C::PACKING.may_rotate() } {
             let (low, derived) = (self.split(self.paths, slot).vector, self.derived.vector);
             // The lookup shifts the second slot's derived bit back, and the two shifts cancel.
             let high = if slot == 0 { self.simd.shl16(derived, 1) } else { self.simd.shr16(derived, 3) };
             return self.simd.lookup(&C::TABLES.rotated, width + 1, low, high);
-        }
-        if const { S::LOOKUP_READS_SIGNS && C::PACKING.width == 2 } {
-            let (simd, derived) = (self.simd, self.derived.vector);
-            // A merge that leaves each nibble's top bit clear costs no more, and then no slot needs a mask.
-            let derived = if Self::is_in_odd_place(2, slot) { derived } else { simd.shl16(derived, 2) };
-            let code = simd.and(self.split(self.paths, slot).vector, simd.splat8(0x33));
-            let nibbles = Fields { vector: simd.xor(code, simd.and(derived, simd.splat8(0x44))), bits: 4 };
-            return simd.lookup_unsigned(&C::TABLES.fine, self.split(nibbles, slot).vector);
         }
         // The last merge is left to the lookup, which on some CPUs needs none.
         let (low, high) = if path.bits == 4 {

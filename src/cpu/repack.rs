@@ -141,7 +141,7 @@ impl Job for RepackTile<'_> {
         let Arrangement { codebook, sources, rotatable, digits, .. } = self.arrangement;
         let (registers, loose) = self.target.as_chunks_mut::<REGISTER_BYTES>().0.split_at_mut(sources.len());
         for (place, (register, &sources)) in registers.iter_mut().zip(sources).enumerate() {
-            let rotates = S::LOOKUP_READS_SIGNS && rotatable.contains(&place);
+            let rotates = S::ROTATES_NIBBLES && rotatable.contains(&place);
             let sources = if rotates { [1, 2, 3, 0, 5, 6, 7, 4].map(|bit| sources[bit]) } else { sources };
             let mut rows = [[0; 4]; 8];
             for (row, sources) in rows.iter_mut().zip(sources) {

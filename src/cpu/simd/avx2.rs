@@ -50,7 +50,7 @@ impl Simd for Avx2 {
     const STEP_SLOTS: usize = 8;
     /// `vpmaddubsw` saturates: two products of a byte and a digit must fit in 16 bits.
     const DIGIT_BITS: u32 = 7;
-    const LOOKUP_READS_SIGNS: bool = true;
+    const ROTATES_NIBBLES: bool = true;
 
     enabled_by!("avx2,fma");
 
@@ -95,11 +95,6 @@ impl Simd for Avx2 {
     #[inline(always)]
     fn lookup(self, table: &[u8; 64], bits: usize, low: __m256i, high: __m256i) -> __m256i {
         self.lookup_by_nibbles(table, bits, low, high)
-    }
-
-    #[inline(always)]
-    fn lookup_unsigned(self, table: &[u8; 64], indices: __m256i) -> __m256i {
-        self.shuffle(&table.as_chunks().0[0], indices)
     }
 }
 

@@ -47,10 +47,9 @@ pub(super) trait Simd: Copy {
     const DIGIT_BITS: u32;
     /// Whether its byte products are of two signed values.
     const HAS_SIGNED_CODES: bool = false;
-    /// Whether [`Simd::lookup`] is made of instructions that act on a byte's top bit. Nibbles that
-    /// [`Packing::may_rotate`](super::layout::Packing::may_rotate) then do so, which saves a shift, and
-    /// [`Simd::lookup_unsigned`] saves a mask.
-    const LOOKUP_READS_SIGNS: bool = false;
+    /// Whether nibbles that [`Packing::may_rotate`](super::layout::Packing::may_rotate) do so. It saves a shift where
+    /// [`Simd::lookup`] chooses between two tables by a byte's top bit.
+    const ROTATES_NIBBLES: bool = false;
 
     /// What [`Simd::dot_bytes`] first takes from each of codes up to `max_code`.
     #[inline(always)]
@@ -109,11 +108,6 @@ pub(super) trait Simd: Copy {
     /// Looks each byte up in `table`. The index is the low nibble of `low`, under bits 4 and 5 of `high`. Only
     /// its first `bits` bits count, and the table repeats itself over the others.
     fn lookup(self, table: &[u8; 64], bits: usize, low: Self::Vector, high: Self::Vector) -> Self::Vector;
-    /// A lookup by the low nibble of bytes whose top bit is clear.
-    #[inline(always)]
-    fn lookup_unsigned(self, table: &[u8; 64], indices: Self::Vector) -> Self::Vector {
-        self.lookup(table, 4, indices, indices)
-    }
 
     /// Adds to each lane the products of its two signed 16-bit values in `a` and `b`, wrapping.
     fn dot_words(self, sum: Self::Vector, a: Self::Vector, b: Self::Vector) -> Self::Vector;
@@ -159,7 +153,7 @@ pub(super) trait Simd: Copy {
 
 /// An instruction set whose tables hold 16 bytes.
 trait NibbleShuffle: Simd {
-    /// `table[index]` for each byte of `indices`. They are below 16, or on x86 below 128, and count modulo 16.
+    /// `table[index]` for each byte of `indices`, all of which are below 16.
     fn shuffle(self, table: &[u8; 16], indices: Self::Vector) -> Self::Vector;
     /// The bytes of `set` where `signs` has its top bit, and of `clear` elsewhere.
     fn blend(self, signs: Self::Vector, set: Self::Vector, clear: Self::Vector) -> Self::Vector;
