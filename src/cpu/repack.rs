@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use super::decode::unroll;
 use super::kernel::Isa;
 use super::layout::{BLOCK_COLUMNS, Packing, REGISTER_BYTES, SEGMENTS};
 use super::simd::{Job, Simd};
@@ -81,12 +82,13 @@ impl Arrangement {
     /// Fills `codes` with all the tiles of the layer that this was made for.
     pub fn write_codes(&self, layer: &PackedLayer, isa: Isa, codes: &mut [u8]) {
         let (tile_bytes, threads) = (codes.len() / layer.tiles(), codes.len() / BYTES_PER_THREAD);
-        let shared = SharedSlice::new(codes);
+        let (shared, mut sources) = (SharedSlice::new(codes), self.sources.clone());
+        isa.run(RotateNibbles(&mut sources[self.rotatable.clone()]));
         pool::for_ranges(layer.tiles(), threads, &|tiles| {
             for tile in tiles {
                 // SAFETY: the pool gives each tile to one thread, and tiles do not overlap.
                 let target = unsafe { shared.part(tile * tile_bytes..(tile + 1) * tile_bytes) };
-                isa.run(RepackTile { arrangement: self, planes: layer.tile(tile), target });
+                isa.run(RepackTile { arrangement: self, sources: &sources, planes: layer.tile(tile), target });
             }
         });
     }
@@ -125,12 +127,30 @@ impl Digit {
     fn bytes(&self, codebook: Codebook, planes: TilePlanes<'_>) -> [u8; TILE] {
         let levels = codebook.decode(&planes.planes(&self.column)[..self.column.width.into()]);
         let mask = if self.down == Self::LOW { 0xff } else { -1 };
-        levels.map(|level| (((level << self.up & mask) >> self.down) + 128) as u8)
+        let mut bytes = [0; TILE];
+        for (byte, level) in bytes.iter_mut().zip(levels) {
+            *byte = (((level << self.up & mask) >> self.down) + 128) as u8;
+        }
+        bytes
+    }
+}
+
+/// Moves the path bit to the top of each nibble, if the instruction set wants it there.
+struct RotateNibbles<'a>(&'a mut [Sources]);
+
+impl Job for RotateNibbles<'_> {
+    #[inline(always)]
+    fn run<S: Simd>(self, _: S) {
+        if S::ROTATES_NIBBLES {
+            self.0.as_flattened_mut().chunks_exact_mut(4).for_each(|nibble| nibble.rotate_left(1));
+        }
     }
 }
 
 struct RepackTile<'a> {
     arrangement: &'a Arrangement,
+    /// The arrangement's, for this instruction set.
+    sources: &'a [Sources],
     planes: TilePlanes<'a>,
     target: &'a mut [u8],
 }
@@ -138,14 +158,12 @@ struct RepackTile<'a> {
 impl Job for RepackTile<'_> {
     #[inline(always)]
     fn run<S: Simd>(self, _: S) {
-        let Arrangement { codebook, sources, rotatable, digits, .. } = self.arrangement;
+        let (Arrangement { codebook, digits, .. }, sources) = (self.arrangement, self.sources);
         let (registers, loose) = self.target.as_chunks_mut::<REGISTER_BYTES>().0.split_at_mut(sources.len());
-        for (place, (register, &sources)) in registers.iter_mut().zip(sources).enumerate() {
-            let rotates = S::ROTATES_NIBBLES && rotatable.contains(&place);
-            let sources = if rotates { [1, 2, 3, 0, 5, 6, 7, 4].map(|bit| sources[bit]) } else { sources };
+        for (register, sources) in registers.iter_mut().zip(sources) {
             let mut rows = [[0; 4]; 8];
             for (row, sources) in rows.iter_mut().zip(sources) {
-                for (word, source) in row.iter_mut().zip(sources) {
+                for (word, &source) in row.iter_mut().zip(sources) {
                     *word = self.planes.at(source as usize);
                 }
             }
@@ -159,10 +177,12 @@ impl Job for RepackTile<'_> {
                 }
             }
             let (lanes, _) = register.as_chunks_mut::<4>();
-            for index in 0..TILE {
-                let position = S::position(index);
-                lanes[index] = quads[position % 8][position / 8];
-            }
+            unroll!(row in [0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15] below S::ROWS => {
+                for lane in 0..S::LANES {
+                    let position = S::ROWS * lane + row;
+                    lanes[row * S::LANES + lane] = quads[position % 8][position / 8];
+                }
+            });
         }
 
         for (register, digits) in loose.iter_mut().zip(digits.chunks(4)) {
@@ -180,15 +200,15 @@ impl Job for RepackTile<'_> {
 /// Within every byte, exchanges bit `k` of row `b` with bit `b` of row `k`.
 #[inline(always)]
 fn transpose_bits(rows: &mut [[u64; 4]; 8]) {
-    for (distance, mask) in [(1, 0x55), (2, 0x33), (4, 0x0f)] {
-        for pair in 0..4 {
+    unroll!(step in [0, 1, 2] below 3 => {
+        let (distance, mask) = (1 << step, u64::from_ne_bytes([[0x55, 0x33, 0x0f][step]; 8]));
+        unroll!(pair in [0, 1, 2, 3] below 4 => {
             let low = pair / distance * 2 * distance + pair % distance;
             for column in 0..4 {
-                let moved =
-                    (rows[low][column] >> distance ^ rows[low + distance][column]) & u64::from_ne_bytes([mask; 8]);
+                let moved = (rows[low][column] >> distance ^ rows[low + distance][column]) & mask;
                 rows[low + distance][column] ^= moved;
                 rows[low][column] ^= moved << distance;
             }
-        }
-    }
+        });
+    });
 }

@@ -77,6 +77,7 @@ impl Codebook {
     }
 
     /// The sorted level at `index`, in ascending order.
+    #[inline(always)]
     pub(crate) const fn level(self, width: usize, index: i32) -> i32 {
         let odd = 2 * index + 1 - self.level_count(width);
         let (first, second) = self.knees(width);
@@ -102,13 +103,17 @@ impl Codebook {
     }
 
     /// The 64 levels that one column's bit planes hold for one tile.
+    // Inlined, and without `array::map`, so that it vectorises with its caller's instruction set.
+    #[inline(always)]
     pub(crate) fn decode(self, planes: &[u64]) -> [i32; TILE] {
         let (width, [path, rest @ ..]) = (planes.len(), planes) else { return [0; TILE] };
-        let indices = match self {
+        let mut levels = match self {
             Self::Int => numbers(planes.iter().copied()),
             _ => numbers([*path, self.derived_plane(*path)].into_iter().chain(rest.iter().copied())),
         };
-        let mut levels = indices.map(|index| self.level(width, index));
+        for level in &mut levels {
+            *level = self.level(width, *level);
+        }
         if self == Self::Window {
             let (gain, dither_gain) = self.gains(width);
             for (level, dither) in levels.iter_mut().zip(dither_numbers(*path)) {
@@ -139,6 +144,7 @@ fn tapped(path: u64, tap: isize) -> u64 {
 }
 
 /// The number at each position that has these planes for its bits, from the lowest.
+#[inline(always)]
 fn numbers(planes: impl Iterator<Item = u64>) -> [i32; TILE] {
     let mut numbers = [[0_u16; 16]; TILE / 16];
     for (bit, plane) in planes.enumerate() {
@@ -149,7 +155,11 @@ fn numbers(planes: impl Iterator<Item = u64>) -> [i32; TILE] {
             }
         }
     }
-    bytemuck::cast::<_, [u16; TILE]>(numbers).map(i32::from)
+    let mut wide = [0; TILE];
+    for (wide, &number) in wide.iter_mut().zip(numbers.as_flattened()) {
+        *wide = number.into();
+    }
+    wide
 }
 
 impl fmt::Display for Codebook {
