@@ -90,15 +90,22 @@ fn an_untied_embedding_is_packed_only_when_asked() {
         for (key, expected) in [("embedding_bits_per_weight", embedding), ("head_bits_per_weight", head)] {
             assert!(written[key] == listed[key] && listed[key].as_f64().map(f64::round) == expected.as_f64(), "{name}");
         }
-        let stored_as = listed["layers"].as_array().unwrap().iter().filter_map(|layer| layer["stored_as"].as_str());
-        let is_one_matrix = !embedding.is_null() && config["tie_word_embeddings"] == true;
-        assert_eq!(stored_as.collect::<Vec<_>>(), Vec::from_iter(is_one_matrix.then_some("model.embed_tokens")));
+        assert!(listed["layers"].as_array().unwrap().iter().all(|layer| layer["stored_as"].is_null()), "{name}");
         assert!((listed["bits_per_weight"].as_f64().unwrap() - 4.0).abs() < 0.02);
         assert_eq!(config["quantization_config"]["format_version"], if embedding.is_null() { 1 } else { 2 });
 
         report(format!("dequantize {name} -o {name}-back --json"));
         assert!(relative_error(&workspace.logits(name), &workspace.logits(&format!("{name}-back"))) < 2e-3, "{name}");
     }
+}
+
+#[test]
+fn inspect_says_where_a_tied_head_is_stored() {
+    let workspace = Tiny::new("llama").tied().save();
+    workspace.quantize("q", &workspace.quick(4.0)).unwrap();
+    let listed: Value = serde_json::from_str(&succeeds(&mut workspace.command("inspect q --json")).0).unwrap();
+    let head = listed["layers"].as_array().unwrap().iter().find(|layer| layer["name"] == "lm_head");
+    assert_eq!(head.unwrap()["stored_as"], "model.embed_tokens");
 }
 
 #[test]
