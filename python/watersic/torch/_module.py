@@ -107,7 +107,12 @@ class PackedModule(torch.nn.Module):
         self._place(self.packed.device)
 
     def _tie_to(self, source: "PackedModule") -> None:
-        self._stored, self._is_tied, self._kind = source._stored, True, "meta"
+        self._is_tied = True
+        self._share_layers(source)
+
+    def _share_layers(self, source: "PackedModule") -> None:
+        self._stored.users.discard(self)
+        self._stored, self._kind = source._stored, "meta"
         self._place(self.packed.device)
 
     def _apply(self, fn: Callable[[torch.Tensor], torch.Tensor], recurse: bool = True) -> Self:
@@ -219,9 +224,7 @@ class PackedMatrix(PackedModule):
         if not isinstance(source, PackedMatrix) or source._shape != self._shape:
             refuse_change()
         if source._stored is not self._stored:
-            self._stored.users.discard(self)
-            self._stored, self._kind = source._stored, "meta"
-            self._place(self.packed.device)
+            self._share_layers(source)
 
     def extra_repr(self) -> str:
         (n, k), codebooks = self._shape, dict.fromkeys(layer.codebook for layer in self.layers)
