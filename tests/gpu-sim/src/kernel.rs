@@ -88,6 +88,7 @@ pub enum Op {
     DeviceFence,
     /// Waits for the kernels that this launch overlaps.
     GridWait,
+    LaunchDependents,
     WarpBarrier {
         members: Reg,
     },

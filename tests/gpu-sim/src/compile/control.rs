@@ -21,7 +21,7 @@ impl Decoder<'_, '_> {
     /// Launches run one after another here, so letting the next one in changes nothing.
     pub(super) fn grid_dependency(&mut self) -> Result<Op> {
         let waits = self.modifiers.one_of(&["wait", "launch_dependents"])? == "wait";
-        Ok(if waits { Op::GridWait } else { Op::Nothing })
+        Ok(if waits { Op::GridWait } else { Op::LaunchDependents })
     }
 
     pub(super) fn barrier(&mut self) -> Result<Op> {

@@ -1,13 +1,14 @@
-//! Stream capture and graphs.
+//! Stream capture.
 
 use std::cell::Cell;
 use std::collections::BTreeSet;
 use std::thread::{self, ThreadId};
 
 use super::entry::{entry, locked};
-use super::state::Driver;
+use super::graph::Graph;
+use super::state::{Driver, lock};
 use super::stream::{is_default, is_legacy};
-use super::work::{Job, submit};
+use super::work::Job;
 use super::{Handle, Out};
 use crate::error::{Result, Status, bail};
 
@@ -32,11 +33,8 @@ pub(super) struct Capture {
     mode: Mode,
     blocking: bool,
     valid: bool,
-    graph: Graph,
+    pub graph: Graph,
 }
-
-/// Captured jobs, in an order that respects their dependencies.
-pub(super) type Graph = Vec<Job>;
 
 /// A point in a capture: the jobs that come before it.
 #[derive(Clone)]
@@ -69,7 +67,7 @@ impl Driver {
         let Some(position) = self.streams.entries.get_mut(&stream).and_then(|stream| stream.capture.as_mut()) else {
             return Ok(Some(job));
         };
-        let graph = &mut self.captures.get(position.capture)?.graph;
+        let graph = &mut self.captures.get(position.capture)?.graph.jobs;
         position.after.insert(graph.len());
         graph.push(job);
         Ok(None)
@@ -94,7 +92,9 @@ impl Driver {
         if self.invalidate_where(|capture| capture.context == context) {
             bail!(CaptureUnsupported, "a stream of the context is capturing");
         }
-        self.forbid_during_capture()
+        self.forbid_during_capture()?;
+        lock(&self.context(context)?.queues).wait_for_all();
+        Ok(())
     }
 
     pub(super) fn invalidate(&mut self, position: &Position) {
@@ -136,6 +136,15 @@ impl Driver {
         Ok(if is_default(stream) { None } else { self.streams.get(stream)?.capture.clone() })
     }
 
+    /// 0 for no capture, 1 for an active one and 2 for an invalidated one.
+    fn capture_status(&mut self, stream: Handle) -> Result<u32> {
+        Ok(match self.position(stream)? {
+            None => 0,
+            Some(position) if self.captures.get(position.capture)?.valid => 1,
+            Some(_) => 2,
+        })
+    }
+
     /// Returns whether any capture matched.
     fn invalidate_where(&mut self, matches: impl Fn(&Capture) -> bool) -> bool {
         let matching = self.captures.entries.values_mut().filter(|capture| matches(capture));
@@ -154,7 +163,7 @@ impl Driver {
             bail!(CaptureWrongThread, "the capture began in another thread");
         } else if !capture.valid {
             bail!(CaptureInvalidated, "an earlier error invalidated the capture");
-        } else if position.after.len() != capture.graph.len() {
+        } else if position.after.len() != capture.graph.jobs.len() {
             bail!(CaptureUnjoined, "another stream has captured work that this one has not waited for");
         }
         Ok(capture.graph)
@@ -179,7 +188,7 @@ pub extern "C" fn cuStreamBeginCapture_v2(stream: Handle, mode: u32) -> Status {
             mode,
             blocking: state.blocking,
             valid: true,
-            graph: Graph::new(),
+            graph: Graph::default(),
         });
         state.capture = Some(Position { capture, after: BTreeSet::new() });
         Ok(())
@@ -206,57 +215,26 @@ pub extern "C" fn cuStreamEndCapture(stream: Handle, graph: Out<Handle>) -> Stat
     })
 }
 
-/// Gives 0 for no capture, 1 for an active one and 2 for an invalidated one.
 #[unsafe(no_mangle)]
 pub extern "C" fn cuStreamIsCapturing(stream: Handle, status: Out<u32>) -> Status {
-    locked("cuStreamIsCapturing", Some(stream), |driver| {
-        status.set(match driver.position(stream)? {
-            None => 0,
-            Some(position) if driver.captures.get(position.capture)?.valid => 1,
-            Some(_) => 2,
-        })
+    locked("cuStreamIsCapturing", Some(stream), |driver| status.set(driver.capture_status(stream)?))
+}
+
+/// The capture's handle serves as its id, and as its graph until it ends.
+#[unsafe(no_mangle)]
+pub extern "C" fn cuStreamGetCaptureInfo_v2(
+    stream: Handle,
+    status: Out<u32>,
+    id: Out<u64>,
+    graph: Out<Handle>,
+    _dependencies: Out<usize>,
+    _count: Out<usize>,
+) -> Status {
+    locked("cuStreamGetCaptureInfo_v2", Some(stream), |driver| {
+        if let Some(position) = driver.position(stream)? {
+            id.offer(position.capture as u64);
+            graph.offer(position.capture);
+        }
+        status.set(driver.capture_status(stream)?)
     })
-}
-
-#[unsafe(no_mangle)]
-pub extern "C" fn cuGraphInstantiateWithFlags(executable: Out<Handle>, graph: Handle, _flags: u64) -> Status {
-    locked("cuGraphInstantiateWithFlags", None, |driver| {
-        executable.set(driver.executables.add(driver.graphs.get(graph)?.clone()))
-    })
-}
-
-#[unsafe(no_mangle)]
-pub extern "C" fn cuGraphUpload(executable: Handle, stream: Handle) -> Status {
-    locked("cuGraphUpload", Some(stream), |driver| {
-        driver.enter_stream(stream)?;
-        driver.executables.get(executable).map(drop)
-    })
-}
-
-#[unsafe(no_mangle)]
-pub extern "C" fn cuGraphLaunch(executable: Handle, stream: Handle) -> Status {
-    entry("cuGraphLaunch", Some(stream), || {
-        let jobs = Driver::with(|driver| {
-            driver.enter_stream(stream)?;
-            Ok(driver.executables.get(executable)?.clone())
-        })?;
-        jobs.into_iter().try_for_each(|job| {
-            submit(stream, |_, context| {
-                if job.context.handle != context.handle {
-                    bail!(InvalidHandle, "the graph and the stream belong to different contexts");
-                }
-                Ok(job.work)
-            })
-        })
-    })
-}
-
-#[unsafe(no_mangle)]
-pub extern "C" fn cuGraphDestroy(graph: Handle) -> Status {
-    locked("cuGraphDestroy", None, |driver| driver.graphs.remove(graph).map(drop))
-}
-
-#[unsafe(no_mangle)]
-pub extern "C" fn cuGraphExecDestroy(executable: Handle) -> Status {
-    locked("cuGraphExecDestroy", None, |driver| driver.executables.remove(executable).map(drop))
 }

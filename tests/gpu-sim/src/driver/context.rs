@@ -10,8 +10,8 @@ use crate::error::{Result, Status, bail, error};
 impl Driver {
     fn create_context(&mut self, handle: Handle, ordinal: i32) -> Result {
         let device = self.gpu(ordinal)?.device;
-        let (id, ordinal, (memory, unfinished)) = (new_handle() as u64, ordinal as usize, Default::default());
-        self.contexts.insert(handle, Context { handle, id, ordinal, device, memory, unfinished });
+        let (id, ordinal, (memory, queues)) = (new_handle() as u64, ordinal as usize, Default::default());
+        self.contexts.insert(handle, Context { handle, id, ordinal, device, memory, queues });
         Ok(())
     }
 

@@ -69,7 +69,9 @@ fn free(name: &'static str, address: u64, stream: Option<Handle>) -> Status {
             let Some(buffer) = driver.buffers.remove(&address) else {
                 bail!(InvalidValue, "{address:#x} is not the start of a live allocation")
             };
-            driver.context(buffer.context).map(Some)
+            let (context, queue) = (driver.context(buffer.context)?, stream.map(|stream| driver.queue(stream)));
+            lock(&context.queues).ensure_unused(address, queue.transpose()?)?;
+            Ok(Some(context))
         })?;
         owner.inspect(|context| lock(&context.memory).remove(address));
         Ok(())

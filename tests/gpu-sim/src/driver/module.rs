@@ -46,7 +46,10 @@ pub unsafe extern "C" fn cuModuleLoadData(module: Out<Handle>, image: *const c_v
         if image.is_null() {
             bail!(InvalidValue, "the image is null");
         }
-        let (context, version) = Driver::with(|driver| Ok((driver.current()?, driver.version)))?;
+        let (context, version) = Driver::with(|driver| {
+            driver.forbid_during_capture()?;
+            Ok((driver.current()?, driver.version))
+        })?;
         // SAFETY: the pointer is not null, and the caller vouches for the image.
         let ptx = image::load(unsafe { image::bytes(image) }?, context.device.capability, version)?;
         let mut variables = HashMap::new();

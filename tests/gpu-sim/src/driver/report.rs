@@ -61,6 +61,7 @@ pub(super) fn record_launch(kernel: &Kernel, stream: Handle, shape: Shape, outco
         "block": shape.block,
         "shared_bytes": kernel.shared.packed_bytes() + shape.dynamic_shared,
         "warp_instructions": outcome.warp_instructions,
+        "launches_dependents": outcome.launches_dependents,
     });
     if let Some(counters) = &outcome.counters {
         launch["allocations"] = allocations(&outcome, counters);

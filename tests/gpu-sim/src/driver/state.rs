@@ -8,12 +8,15 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use super::Handle;
-use super::capture::{Capture, Graph};
+use super::capture::Capture;
+use super::graph::{Graph, UserObject};
 use super::module::{Function, LoadedModule};
+use super::plant::Plants;
+use super::queues::Queues;
 use super::stream::{Event, Stream};
 use crate::device::Device;
 use crate::error::{Result, bail, error};
-use crate::memory::{Footprint, Memory};
+use crate::memory::Memory;
 
 static DRIVER: Mutex<Option<Driver>> = Mutex::new(None);
 
@@ -67,8 +70,7 @@ pub(super) struct Context {
     pub device: Device,
     /// Locked for the length of each launch or copy.
     pub memory: Arc<Mutex<Memory>>,
-    /// For each stream, what has been written by the kernels that its next one could overlap.
-    pub unfinished: Arc<Mutex<HashMap<Handle, Footprint>>>,
+    pub queues: Arc<Mutex<Queues>>,
 }
 
 pub(super) struct Gpu {
@@ -90,6 +92,7 @@ pub(super) struct Driver {
     pub seed: u64,
     /// Whether `mma` keeps every bit of its products.
     pub exact_products: bool,
+    pub plants: Plants,
     pub gpus: Vec<Gpu>,
     pub contexts: HashMap<Handle, Context>,
     /// Every context's allocations, by base address.
@@ -102,6 +105,7 @@ pub(super) struct Driver {
     pub captures: Table<Capture>,
     pub graphs: Table<Graph>,
     pub executables: Table<Graph>,
+    pub objects: Table<UserObject>,
 }
 
 impl Driver {
@@ -155,6 +159,7 @@ impl Driver {
             version: configured_version()?,
             seed: parse("GPU_SIM_SEED", &variable("GPU_SIM_SEED", "0"))?,
             exact_products: parse::<u32>("GPU_SIM_EXACT_PRODUCTS", &variable("GPU_SIM_EXACT_PRODUCTS", "0"))? != 0,
+            plants: Plants::parse(&variable("GPU_SIM_PLANT", ""))?,
             gpus: gpus.collect::<Result<_>>()?,
             contexts: HashMap::new(),
             buffers: HashMap::new(),
@@ -166,6 +171,7 @@ impl Driver {
             captures: Table::new("capture"),
             graphs: Table::new("graph"),
             executables: Table::new("executable graph"),
+            objects: Table::new("user object"),
         })
     }
 }

@@ -4,7 +4,8 @@ use std::time::Instant;
 
 use super::capture::Position;
 use super::entry::locked;
-use super::state::{Context, Driver};
+use super::queues::{Clock, Queue};
+use super::state::{Context, Driver, lock, new_handle};
 use super::{Handle, Out};
 use crate::error::{Result, Status, bail};
 
@@ -36,7 +37,7 @@ pub(super) struct Event {
 
 #[derive(Clone)]
 enum Record {
-    At(Instant),
+    At(Instant, Clock),
     Captured(Position),
 }
 
@@ -49,6 +50,40 @@ impl Driver {
         self.context(context)
     }
 
+    pub(super) fn queue(&mut self, stream: Handle) -> Result<Queue> {
+        thread_local! {
+            static OWN: u64 = new_handle() as u64;
+        }
+        Ok(match stream {
+            PER_THREAD => Queue { id: OWN.with(|id| *id), blocking: true },
+            _ if is_legacy(stream) => Queue::LEGACY,
+            _ => Queue { id: stream as u64, blocking: self.streams.get(stream)?.blocking },
+        })
+    }
+
+    fn ensure_not_capturing(&mut self, stream: Handle) -> Result {
+        if let Some(position) = self.enter_stream(stream)? {
+            self.invalidate(&position);
+            bail!(CaptureUnsupported, "the stream is capturing");
+        }
+        Ok(())
+    }
+
+    /// The point that a stream has reached.
+    fn clock(&mut self, stream: Handle) -> Result<Clock> {
+        Ok(lock(&self.context_of(stream)?.queues).now(self.queue(stream)?).clone())
+    }
+
+    fn wait_for_event(&mut self, event: Handle) -> Result {
+        self.event_time(event)?;
+        self.forbid_during_capture()?;
+        let Event { context, recorded, .. } = self.events.get(event)?;
+        if let (context, Some(Record::At(_, point))) = (*context, recorded.clone()) {
+            lock(&self.context(context)?.queues).wait_for(&point);
+        }
+        Ok(())
+    }
+
     /// The time at which an event was recorded, if it has been.
     fn event_time(&mut self, event: Handle) -> Result<Option<Instant>> {
         match self.events.get(event)?.recorded.clone() {
@@ -56,7 +91,7 @@ impl Driver {
                 self.invalidate(&position);
                 bail!(CapturedEvent, "the event was last recorded in a capture")
             }
-            Some(Record::At(time)) => Ok(Some(time)),
+            Some(Record::At(time, _)) => Ok(Some(time)),
             None => Ok(None),
         }
     }
@@ -94,11 +129,18 @@ pub extern "C" fn cuStreamGetCtx(stream: Handle, context: Out<Handle>) -> Status
 
 fn synchronise(name: &'static str, stream: Handle) -> Status {
     locked(name, Some(stream), |driver| {
-        if let Some(position) = driver.enter_stream(stream)? {
-            driver.invalidate(&position);
-            bail!(CaptureUnsupported, "the stream is capturing");
-        }
-        driver.forbid_during_capture()
+        driver.ensure_not_capturing(stream)?;
+        driver.forbid_during_capture()?;
+        lock(&driver.context_of(stream)?.queues).wait_for_queue(driver.queue(stream)?);
+        Ok(())
+    })
+}
+
+#[unsafe(no_mangle)]
+pub extern "C" fn cuStreamGetId(stream: Handle, id: Out<u64>) -> Status {
+    locked("cuStreamGetId", Some(stream), |driver| {
+        driver.ensure_not_capturing(stream)?;
+        id.set(driver.queue(stream)?.id)
     })
 }
 
@@ -118,9 +160,13 @@ pub extern "C" fn cuStreamWaitEvent(stream: Handle, event: Handle, flags: u32) -
     locked("cuStreamWaitEvent", Some(stream), |driver| {
         match (driver.enter_stream(stream)?, driver.events.get(event)?.recorded.clone()) {
             (_, Some(Record::Captured(position))) => driver.join_capture(stream, position),
-            (Some(position), Some(Record::At(_))) if flags & WAIT_EXTERNAL == 0 => {
+            (Some(position), Some(Record::At(..))) if flags & WAIT_EXTERNAL == 0 => {
                 driver.invalidate(&position);
                 bail!(CaptureIsolation, "a capturing stream waits for an event recorded outside its capture")
+            }
+            (None, Some(Record::At(_, point))) => {
+                lock(&driver.context_of(stream)?.queues).now(driver.queue(stream)?).join(&point);
+                Ok(())
             }
             _ => Ok(()),
         }
@@ -146,7 +192,10 @@ pub extern "C" fn cuEventRecord(event: Handle, stream: Handle) -> Status {
         if driver.context_of(stream)?.handle != driver.events.get(event)?.context {
             bail!(InvalidHandle, "the event and the stream belong to different contexts");
         }
-        let record = driver.enter_stream(stream)?.map_or_else(|| Record::At(Instant::now()), Record::Captured);
+        let record = match driver.enter_stream(stream)? {
+            Some(position) => Record::Captured(position),
+            None => Record::At(Instant::now(), driver.clock(stream)?),
+        };
         driver.events.get(event)?.recorded = Some(record);
         Ok(())
     })
@@ -154,12 +203,12 @@ pub extern "C" fn cuEventRecord(event: Handle, stream: Handle) -> Status {
 
 #[unsafe(no_mangle)]
 pub extern "C" fn cuEventQuery(event: Handle) -> Status {
-    locked("cuEventQuery", None, |driver| driver.event_time(event).and_then(|_| driver.forbid_during_capture()))
+    locked("cuEventQuery", None, |driver| driver.wait_for_event(event))
 }
 
 #[unsafe(no_mangle)]
 pub extern "C" fn cuEventSynchronize(event: Handle) -> Status {
-    locked("cuEventSynchronize", None, |driver| driver.event_time(event).and_then(|_| driver.forbid_during_capture()))
+    locked("cuEventSynchronize", None, |driver| driver.wait_for_event(event))
 }
 
 /// The host's time between two records, which says nothing of a GPU's.

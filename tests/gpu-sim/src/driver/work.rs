@@ -3,6 +3,8 @@
 use std::ffi::c_void;
 use std::sync::Arc;
 
+use super::plant::Plants;
+use super::queues::Queue;
 use super::state::{Context, Driver, lock};
 use super::{Handle, report};
 use crate::error::{Result, bail};
@@ -49,33 +51,35 @@ impl HostBuffer {
 
 /// Makes a piece of work for the stream's context, then captures or runs it.
 pub(super) fn submit(stream: Handle, make: impl FnOnce(&mut Driver, &Context) -> Result<Work>) -> Result {
-    let (job, seed) = Driver::with(|driver| {
+    let (job, queue, seed, plants) = Driver::with(|driver| {
         driver.enter_stream(stream)?;
         let context = driver.context_of(stream)?;
         let work = make(driver, &context)?;
-        Ok((driver.capture(stream, Job { context, work })?, driver.seed))
+        Ok((driver.capture(stream, Job { context, work })?, driver.queue(stream)?, driver.seed, driver.plants.clone()))
     })?;
-    job.map_or(Ok(()), |job| job.run(stream, seed))
+    job.map_or(Ok(()), |job| job.run(stream, queue, seed, &plants))
 }
 
 impl Job {
-    fn run(self, stream: Handle, seed: u64) -> Result {
-        let memory = &self.context.memory;
+    fn run(self, stream: Handle, queue: Queue, seed: u64, plants: &Plants) -> Result {
+        let Context { memory, queues, .. } = &self.context;
         // Anything but an overlapping launch starts only when the stream's kernels have ended.
-        let mut unfinished = lock(&self.context.unfinished).remove(&stream).unwrap_or_default();
+        let mut unfinished = lock(queues).overlappable.remove(&queue).unwrap_or_default();
         match self.work {
             Work::Fill { size: 0, .. } | Work::Copy { size: 0, .. } => Ok(()),
             Work::Upload { host, .. } | Work::Download { host, .. } if host.size == 0 => Ok(()),
+            Work::Launch { kernel, .. } if !plants.lets_run(&kernel.name)? => Ok(()),
             Work::Launch { kernel, shape, params, overlaps } => {
                 let (mut rng, counting) = report::launch_settings(seed);
                 let overlapped = overlaps.then_some(&unfinished);
                 let outcome = exec::launch(&kernel, shape, &params, overlapped, &mut lock(memory), &mut rng, counting)
+                    .and_then(|outcome| lock(queues).add(queue, &kernel, &outcome).map(|()| outcome))
                     .map_err(|error| error.at(format!("kernel `{}`", kernel.name)))?;
                 if !overlaps {
                     unfinished = Footprint::default();
                 }
                 unfinished.add(&outcome.written);
-                lock(&self.context.unfinished).insert(stream, unfinished);
+                lock(queues).overlappable.insert(queue, unfinished);
                 report::record_launch(&kernel, stream, shape, outcome);
                 Ok(())
             }
@@ -86,6 +90,8 @@ impl Job {
                 lock(memory).upload(address, bytes)
             }
             Work::Download { address, host } => {
+                // A copy to pageable memory returns only when it has ended.
+                lock(queues).wait_for_queue(queue);
                 let bytes = lock(memory).download(address, host.size)?;
                 // SAFETY: `bytes` has `host.size` bytes, which `HostBuffer::new` requires to be writable now.
                 unsafe { host.pointer()?.copy_from_nonoverlapping(bytes.as_ptr(), bytes.len()) };

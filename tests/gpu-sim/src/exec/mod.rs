@@ -28,6 +28,8 @@ use crate::registers::{Lanes, Registers, WARP, Word};
 /// What a finished launch did.
 pub struct Outcome {
     pub warp_instructions: u64,
+    /// Whether it lets the next kernel start early.
+    pub launches_dependents: bool,
     pub read: Footprint,
     pub written: Footprint,
     pub counters: Option<Counters>,
@@ -69,11 +71,13 @@ pub fn launch(
         block_instructions: 0,
         idle_polls: 0,
         pause: None,
+        launches_dependents: false,
     };
     machine.warps = machine.new_warps();
     machine.run_blocks(blocks)?;
     let (read, written) = machine.global.footprints();
-    Ok(Outcome { warp_instructions: machine.warp_instructions, read, written, counters: machine.counters })
+    let Machine { warp_instructions, launches_dependents, counters, .. } = machine;
+    Ok(Outcome { warp_instructions, launches_dependents, read, written, counters })
 }
 
 struct Warp {
@@ -124,6 +128,7 @@ struct Machine<'a> {
     /// Atomic reads since the block last changed memory.
     idle_polls: u32,
     pause: Option<Pause>,
+    launches_dependents: bool,
 }
 
 impl Machine<'_> {

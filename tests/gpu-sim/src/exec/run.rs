@@ -123,6 +123,7 @@ impl Machine<'_> {
     fn execute(&mut self, site: Site, step: &Step) -> Result<Flow> {
         match &step.op {
             Op::Nothing => {}
+            Op::LaunchDependents => self.launches_dependents = true,
             Op::Compute(compute) => compute(&mut self.warps[site.warp].registers, site.lanes),
             Op::Collective { members, compute } => {
                 if self.expected_lanes(site, *members)? != site.lanes {

@@ -140,7 +140,7 @@ impl Drop for Global<'_> {
 }
 
 /// A set of global bytes.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Footprint {
     pages: BTreeMap<u64, Box<PageMask>>,
 }
@@ -148,6 +148,11 @@ pub struct Footprint {
 impl Footprint {
     pub fn add(&mut self, other: &Self) {
         other.pages.iter().for_each(|(&page, mask)| self.add_page(page, mask));
+    }
+
+    pub fn overlaps(&self, other: &Self) -> bool {
+        let share = |own: &PageMask, others: &PageMask| own.iter().zip(others).any(|(own, others)| own & others != 0);
+        self.pages.iter().any(|(page, own)| other.pages.get(page).is_some_and(|others| share(own, others)))
     }
 
     /// Whether an aligned access touches any of the bytes.
