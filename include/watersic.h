@@ -22,7 +22,7 @@
 // The length of the counters that `watersic_cuda_matmul_with` takes.
 #define WATERSIC_CUDA_COUNTER_BYTES 4096
 
-// A flag: the call does not start before the kernel ahead of it has ended. Set it if that kernel writes the weights.
+// A flag: the call does not start before the kernel ahead of it has ended, and nor does the next before this one.
 #define WATERSIC_CUDA_NO_OVERLAP 2
 
 // `g * sigmoid(g)`.
@@ -195,8 +195,8 @@ WatersicStatus watersic_cuda_group_new(const struct WatersicLayer *const *layers
                                        size_t bytes,
                                        struct WatersicCudaLayer **result);
 
-// Frees the layer, even during a capture. Unless its memory is the caller's, this waits for the GPU, as `cuMemFree`
-// does. A graph that uses the layer must not be launched again.
+// Frees the layer, even during a capture. Unless its memory is the caller's, this waits for its calls, and a graph that
+// has captured one keeps the memory.
 void watersic_cuda_layer_free(struct WatersicCudaLayer *layer);
 
 // The GPU memory that the layer holds or borrows, or 0 for NULL.

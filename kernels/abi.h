@@ -151,7 +151,7 @@ typedef struct WsCall {
     unsigned set_shift;
     // How many counters the prologue clears.
     unsigned counter_count;
-    // Whether the kernel before this one may still be running.
+    // Whether the kernel before this one may still be running, and the next may start early.
     unsigned overlaps;
     // Whether there are enough partial sums for blocks to add them up together.
     unsigned cooperates;
@@ -189,6 +189,8 @@ typedef struct WsRoutes {
     unsigned id_size;
     unsigned pairs;
     unsigned experts;
+    // As in WsCall.
+    unsigned overlaps;
 } WsRoutes;
 
 // One launch of the experts' matmul: their gates and ups, or their downs. A block takes a set of tiles of one layer,

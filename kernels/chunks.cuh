@@ -69,8 +69,8 @@ __device__ __forceinline__ void gather_rows(const WsCall &call, char *shared) {
         const auto columns_at = [&](u32 step) {
             return Columns<kPairs>(table, step * kStepPairs + lane, job.end_step * kStepPairs, kWarp);
         };
+        wait_for_earlier_kernel(call.overlaps);
         auto coming = columns_at(job.first_step);
-        wait_for_earlier_kernel();
 
         Scale scales[kRows] = {};
 #pragma unroll 1

@@ -85,13 +85,13 @@ template <typename Codebook, typename V>
 __device__ __forceinline__ void accumulate_few(const typename V::Call &call, const Job &job, const Place<V> &place,
                                                char *shared, typename V::Sums &sums, u32 &buffer) {
     using C = Chunks<V>;
+    if constexpr (!V::kRouted) wait_for_earlier_kernel(call.overlaps);
     Ring<V> ring(job, place, shared);
     // An expert's tables come from DRAM, and must be asked for first.
     if constexpr (V::kRouted) prefetch_codes<1>(job, place);
 #pragma unroll
     for (u32 slot = 0; slot < kStepsAhead; ++slot) ring.fill(slot), commit_copies();
     if constexpr (!V::kRouted) {
-        wait_for_earlier_kernel();
         if (place.thread == kMeetingThread<V>) Meeting(call, job).begin();
     }
 

@@ -65,13 +65,9 @@ __device__ __forceinline__ void sync_slice(const WsCall &call, const Place<V> &p
 template <typename Codebook, typename V>
 __device__ __forceinline__ void accumulate_many(const WsCall &call, const Job &job, const Place<V> &place, char *shared,
                                                 typename V::Sums &sums) {
+    if (kCanOverlap && call.overlaps) prefetch_codes<2>(job, place);
+    wait_for_earlier_kernel(call.overlaps);
     Ring<V> ring(job, place, shared);
-    const bool overlaps = kCanOverlap && call.overlaps;
-#pragma unroll
-    for (u32 slot = 0; slot < kStepsAhead; ++slot) {
-        if (overlaps) ring.fill(slot);
-    }
-    wait_for_earlier_kernel();
 
     const u32 first = job.first_step + place.slice;
     Activations<V> activations(call, job, place, shared);
@@ -80,7 +76,7 @@ __device__ __forceinline__ void accumulate_many(const WsCall &call, const Job &j
 #pragma unroll
     for (u32 slot = 0; slot < kStepsAhead; ++slot) {
         activations.copy(slot, first + slot * place.slices < job.end_step);
-        if (!overlaps) ring.fill(slot);
+        ring.fill(slot);
         commit_copies();
     }
     if (place.thread < V::kTokens) reinterpret_cast<u32 *>(shared + V::kLargestAt)[place.thread] = largest;

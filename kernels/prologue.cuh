@@ -17,8 +17,8 @@ __device__ __forceinline__ void prologue(const WsCall &call) {
     const auto columns_at = [&](u32 first) {
         return Columns<kPairs>(part.layer.columns, first + threadIdx.x, pairs, blockDim.x);
     };
+    wait_for_earlier_kernel(call.overlaps);
     auto columns = columns_at(0);
-    wait_for_earlier_kernel();
     if (blockIdx.x == 0 && blockIdx.y == 0) {
         for (u32 i = threadIdx.x; i < call.counter_count; i += blockDim.x) global<u32>(call.counters)[i] = 0;
     }

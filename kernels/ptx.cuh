@@ -227,10 +227,10 @@ __device__ __forceinline__ void clear(WsPointer counter) {
     asm volatile("st.relaxed.gpu.global.u32 [%0], 0;" ::"l"(counter) : "memory");
 }
 
-// On sm_90 and later a kernel may start while the one before it runs, and until here may touch only its weights.
-// The next kernel is let in only after the wait, so that no kernel overlaps any but its neighbours.
-__device__ __forceinline__ void wait_for_earlier_kernel() {
-    if constexpr (kCanOverlap) asm volatile("griddepcontrol.wait; griddepcontrol.launch_dependents;" ::: "memory");
+// On sm_90 and later a kernel may start while the one before it runs, and until here may only prefetch: that one
+// may even be writing the weights. The next is let in only after the wait, so that only neighbours overlap.
+__device__ __forceinline__ void wait_for_earlier_kernel(bool overlaps) {
+    if (kCanOverlap && overlaps) asm volatile("griddepcontrol.wait; griddepcontrol.launch_dependents;" ::: "memory");
 }
 
 // sums (16 outputs by 8 tokens) += weights (16 by 16) * activations (16 by 8).

@@ -1,6 +1,6 @@
 # The wheel, and its tests alone and in serving stacks. The root Makefile includes this.
 
-.PHONY: wheel test-python test-transformers lint-python test-integrations
+.PHONY: wheel test-python test-transformers test-oldest lint-python test-integrations
 
 STACKS_VENV ?= target/stacks-venv
 
@@ -10,7 +10,7 @@ PYTEST = -m pytest -p no:cacheprovider -ra
 RUFF = $(VENV)/bin/ruff --config python/pyproject.toml
 PYTHON_FILES = $(shell git ls-files --cached --others --exclude-standard '*.py' '*.pyi' 2>/dev/null || echo .)
 
-test-python test-transformers test-released: WHEEL_FLAGS = $(CHECKED) --features as-tested,watersic/default,watersic/capi
+test-python test-transformers test-oldest test-released: WHEEL_FLAGS = $(CHECKED) --features as-tested,watersic/default,watersic/capi
 
 wheel: $(VENV)/.ready
 	rm -rf target/wheels
@@ -21,9 +21,9 @@ test-python: wheel sim
 	LD_LIBRARY_PATH=$(SIM) $(VENV)/bin/python $(PYTEST) python/tests
 
 lint-python: $(VENV)/.ready
-	$(RUFF) check --no-cache $(PYTHON_FILES)
-	$(RUFF) format --no-cache --check $(PYTHON_FILES)
-	$(VENV)/bin/mypy --config-file python/pyproject.toml --cache-dir target/mypy python/watersic
+	@$(RUFF) check --no-cache $(PYTHON_FILES)
+	@$(RUFF) format --no-cache --check $(PYTHON_FILES)
+	$(VENV)/bin/mypy --config-file python/pyproject.toml --cache-dir target/mypy python/watersic tests/kit
 
 # --- torch, transformers, PEFT and vLLM ---
 
@@ -32,7 +32,8 @@ STACKS_MODEL ?= target/integrations/smollm2-q4
 ON_STAND_IN = tests/integration/test_torch_cuda.py
 # These are quick, and need no model and no vLLM.
 ON_TINY_MODELS = tests/integration/test_transformers_tiny.py tests/integration/test_peft.py \
-	tests/integration/test_experts.py
+	tests/integration/test_experts.py tests/integration/test_models_on_devices.py tests/integration/test_doctor.py \
+	tests/integration/test_torch.py
 
 $(STACKS_VENV)/.transformers: tests/integration/install.py | $(VENV)/.ready
 	test -x $(STACKS_VENV)/bin/python || $(VENV)/bin/python -m venv $(STACKS_VENV)
@@ -51,6 +52,19 @@ test-transformers: wheel sim $(STACKS_VENV)/.transformers
 	$(STACKS_VENV)/bin/python $(INSTALL_WHEEL)
 	LD_LIBRARY_PATH=$(SIM) $(STACKS_VENV)/bin/python $(PYTEST) $(ON_STAND_IN)
 	$(STACKS_VENV)/bin/python $(PYTEST) $(ON_TINY_MODELS) -k 'not smollm2'
+
+# Clusters lag. Where there is no python3.12, it comes from conda-forge, through micromamba.
+OLDEST_VENV ?= target/oldest-venv
+$(OLDEST_VENV)/.transformers: tests/integration/install.py
+	if python3.12 -c '' 2>/dev/null; then python3.12 -m venv $(OLDEST_VENV); \
+	else micromamba create --quiet --yes --prefix $(abspath $(OLDEST_VENV)) --channel conda-forge python=3.12 pip; fi
+	$(OLDEST_VENV)/bin/python tests/integration/install.py --oldest
+	touch $@
+
+test-oldest: wheel sim $(OLDEST_VENV)/.transformers
+	$(OLDEST_VENV)/bin/python $(INSTALL_WHEEL)
+	LD_LIBRARY_PATH=$(SIM) $(OLDEST_VENV)/bin/python $(PYTEST) python/tests $(ON_STAND_IN)
+	$(OLDEST_VENV)/bin/python $(PYTEST) $(ON_TINY_MODELS) -k 'not smollm2'
 
 test-integrations: wheel sim cli $(STACKS_VENV)/.stacks $(STACKS_MODEL)/config.json
 	$(STACKS_VENV)/bin/python $(INSTALL_WHEEL)

@@ -47,6 +47,9 @@ mod capi;
 pub mod cpu;
 #[cfg(feature = "cuda")]
 pub mod cuda;
+#[cfg(feature = "command")]
+#[doc(hidden)]
+pub mod doctor;
 mod element;
 #[cfg(feature = "encode")]
 pub mod encode;

@@ -45,7 +45,7 @@ __device__ __forceinline__ float activation(const WsFinish &call, float gate) {
 __device__ __forceinline__ void activate(const WsFinish &call) {
     const u32 pair = blockIdx.x, column = blockIdx.y * WS_PLAIN_THREADS + threadIdx.x;
     const u32 row_bytes = call.width * u32(sizeof(float)) << call.is_gated;
-    wait_for_earlier_kernel();
+    wait_for_earlier_kernel(call.routes.overlaps);
     if (column >= call.width || expert_of(call.routes, pair) == kNoExpert) return;
 
     auto [gate, up] = add_splits(call, pair, row_bytes, column, row_bytes / 2, true, call.is_gated);
@@ -67,7 +67,7 @@ __device__ __forceinline__ void combine(const WsFinish &call) {
     __shared__ float totals[kWarps][WS_COMBINED_VALUES];
     const u32 token = blockIdx.x, first = blockIdx.y * WS_COMBINED_VALUES, lane = threadIdx.x % kWarp;
     const u32 warp = threadIdx.x / kWarp, column = first + lane, row_bytes = call.width * sizeof(float);
-    wait_for_earlier_kernel();
+    wait_for_earlier_kernel(call.routes.overlaps);
 
     float2 total = {};
 #pragma unroll 1

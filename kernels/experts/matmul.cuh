@@ -169,7 +169,7 @@ __device__ __forceinline__ void routed_matmul(const WsRoutedCall &call) {
     extern __shared__ __align__(128) char shared[];
     const Block block(call);
     const u32 group = block.group;
-    wait_for_earlier_kernel();
+    wait_for_earlier_kernel(call.routes.overlaps);
 
     const WsRoutes &routes = call.routes;
     const u32 expert =

@@ -58,7 +58,7 @@ __device__ __forceinline__ void sort_pairs(const WsRoutes &routes) {
     const u32 expert = blockIdx.x, lane = threadIdx.x % kWarp, warp = uniform(threadIdx.x / kWarp);
     const u32 each = ((routes.pairs - 1) / (kWarps * kScanBatch) + 1) * kScanBatch;
     const u32 first = warp * each, end = min(first + each, routes.pairs);
-    wait_for_earlier_kernel();
+    wait_for_earlier_kernel(routes.overlaps);
 
     uint2 mine = {};
     scan(routes, first, end, lane, [&](u32, u32 own) { mine.x += own < expert, mine.y += own == expert; });

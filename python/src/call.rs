@@ -4,6 +4,7 @@
 
 use pyo3::exceptions::{PyTypeError, PyValueError};
 use pyo3::prelude::*;
+use pyo3::pybacked::PyBackedStr;
 use watersic::{Batch, FloatType};
 
 use crate::work::exception;
@@ -35,7 +36,7 @@ impl<'py> FromPyObject<'_, 'py> for Call {
     type Error = PyErr;
 
     fn extract(tuple: Borrowed<'_, 'py, PyAny>) -> PyResult<Self> {
-        let (name, tokens, x, x_stride, bias, y, y_stride): (String, _, _, _, _, _, _) = tuple.extract()?;
+        let (name, tokens, x, x_stride, bias, y, y_stride): (PyBackedStr, _, _, _, _, _, _) = tuple.extract()?;
         Ok(Self { float_type: float_type(&name)?, tokens, x, x_stride, bias, y, y_stride })
     }
 }

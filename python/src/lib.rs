@@ -9,11 +9,12 @@ mod call;
 mod cpu;
 #[cfg(feature = "cuda")]
 mod cuda;
+mod doctor;
+#[cfg(feature = "cuda")]
+mod eager;
 mod encode;
 mod experts;
 mod file;
-#[cfg(feature = "cuda")]
-mod gpu;
 mod layer;
 mod pages;
 mod recipe;
@@ -26,7 +27,12 @@ mod _native {
     use crate::cpu::{CpuLayer, cpu_dequantize, cpu_lookup, cpu_matmul, cpu_repack};
     #[cfg(feature = "cuda")]
     #[pymodule_export]
-    use crate::cuda::{CudaExpertsView, CudaView, cuda_repack, cuda_repack_experts};
+    use crate::cuda::{CudaExpertsView, CudaView, cuda_is_captured, cuda_prepare, cuda_repack, cuda_repack_experts};
+    #[pymodule_export]
+    use crate::doctor::doctor;
+    #[cfg(feature = "cuda")]
+    #[pymodule_export]
+    use crate::eager::Torch;
     #[pymodule_export]
     use crate::encode::{Covariance, encode};
     #[pymodule_export]

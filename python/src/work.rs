@@ -8,9 +8,14 @@ use watersic::ErrorKind;
 
 use crate::threads;
 
-/// Left to pyo3, a panic would be a `BaseException`, which a server's `except Exception` does not catch.
+/// For work that may start threads.
 pub fn run<T: Send>(py: Python<'_>, work: impl FnOnce() -> watersic::Result<T> + Send) -> PyResult<T> {
-    match py.detach(|| threads::unpinned(|| catch_unwind(AssertUnwindSafe(work)))) {
+    run_alone(py, || threads::unpinned(work))
+}
+
+/// Left to pyo3, a panic would be a `BaseException`, which a server's `except Exception` does not catch.
+pub fn run_alone<T: Send>(py: Python<'_>, work: impl FnOnce() -> watersic::Result<T> + Send) -> PyResult<T> {
+    match py.detach(|| catch_unwind(AssertUnwindSafe(work))) {
         Ok(outcome) => outcome.map_err(exception),
         Err(panic) => {
             let text = panic.downcast_ref::<String>().map(String::as_str).or_else(|| panic.downcast_ref().copied());

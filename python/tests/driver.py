@@ -3,6 +3,7 @@
 import ctypes
 import json
 from ctypes import byref, c_size_t, c_void_p
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -24,12 +25,25 @@ class Driver:
         self.call("cuDevicePrimaryCtxRetain", byref(context), 0)
         self.call("cuCtxSetCurrent", context)
 
+    def context(self):
+        context = c_void_p()
+        self.call("cuCtxGetCurrent", byref(context))
+        return context.value
+
+    def new_empty(self, size):
+        """As torch's allocator, which may allocate during a capture."""
+        mode = ctypes.c_int(2)
+        self.call("cuThreadExchangeStreamCaptureMode", byref(mode))
+        address = self.allocate(size)
+        self.call("cuThreadExchangeStreamCaptureMode", byref(mode))
+        return SimpleNamespace(data_ptr=lambda: address)
+
     def call(self, name, *arguments):
         assert getattr(self.library, name)(*arguments) == 0, name
 
     def stream(self):
         stream = c_void_p()
-        self.call("cuStreamCreate", byref(stream), 0)
+        self.call("cuStreamCreate", byref(stream), 1)
         return stream.value
 
     def allocate(self, size):
@@ -49,13 +63,19 @@ class Driver:
         return array
 
     def capture(self, stream, enqueue):
-        """Records what `enqueue` puts on `stream`, and returns a function that replays it on a given stream."""
+        """Records what `enqueue` puts on `stream`. Returns a function of a stream that replays it, with a `destroy`."""
         graph, executable = c_void_p(), c_void_p()
         self.call("cuStreamBeginCapture_v2", c_void_p(stream), 0)
         enqueue()
         self.call("cuStreamEndCapture", c_void_p(stream), byref(graph))
         self.call("cuGraphInstantiateWithFlags", byref(executable), graph, c_size_t(0))
-        return lambda stream: self.call("cuGraphLaunch", executable, c_void_p(stream))
+        self.call("cuGraphDestroy", graph)
+
+        def replay(stream):
+            self.call("cuGraphLaunch", executable, c_void_p(stream))
+
+        replay.destroy = lambda: self.call("cuGraphExecDestroy", executable)
+        return replay
 
     def take_report(self):
         """What the stand-in has seen on this thread since it was last asked."""

@@ -1,4 +1,4 @@
-"""`python -m watersic`: quantizes and evaluates any model that transformers loads."""
+"""`python -m watersic`: quantizes and evaluates any model that transformers loads, and checks this machine."""
 
 import argparse
 import contextlib
@@ -6,13 +6,14 @@ import datetime
 import importlib.util
 import json
 import os
+import signal
 import sys
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
-from . import __version__, quantize_model, set_threads
+from . import __version__, _native, quantize_model, set_threads
 
 # Ranks wait while another encodes a layer or writes the output.
 _PATIENCE = datetime.timedelta(hours=6)
@@ -60,6 +61,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--text", required=True, metavar="FILE", help="plain text, JSON or Parquet, or - for standard input")
     add("--samples", type=int, default=16, help="windows to take from the start of the text [16]")
     add("--activations", type=int, choices=[16, 8], help="8 lets the CPU round the inputs of packed layers [16]")
+    commands.add_parser("doctor", help="check this machine, and print a report", add_help=False)
     return parser
 
 
@@ -138,6 +140,12 @@ def _use_threads(asked: int | None) -> None:
 
 def main() -> int:
     parser = _parser()
+    args, others = parser.parse_known_args()
+    if args.command == "doctor":
+        # Python would hold Ctrl-C back until the doctor had finished.
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+        set_threads(args.threads or 0)
+        return _native.doctor(sys.executable, others + ["--json"] * args.json)
     args = parser.parse_args()
     if args.threads is not None and not 1 <= args.threads <= 1024:
         parser.error("--threads must be from 1 to 1024")

@@ -3,24 +3,40 @@
 use std::sync::Arc;
 
 use cudarc::driver::sys::{CUevent_flags, CUgraphInstantiate_flags, CUstreamCaptureMode};
-use cudarc::driver::{CudaSlice, CudaStream, DeviceRepr, ValidAsZeroBits};
+use cudarc::driver::{CudaGraph, CudaSlice, CudaStream, DeviceRepr, ValidAsZeroBits};
 
 use super::{MOST_COPIES, TypicalExperts, copies_to_fill, gaussian};
 use crate::cuda::{self, CudaExperts, CudaLayer, Reader, Workspace, failure};
 use crate::error::error;
 use crate::{Activation, Batch, Element, PackedLayer, Result};
 
-/// The GPU seconds that the work enqueued by `enqueue` takes.
-///
-/// The work is captured in a graph and timed on its second launch, as a server would run it, so the host's launch
-/// overhead is left out.
-pub fn time_on_stream(stream: &Arc<CudaStream>, enqueue: impl FnOnce() -> Result<()>) -> Result<f64> {
-    let failed = failure("timing");
+/// The work that `enqueue` puts on the stream, as a graph.
+pub(crate) fn capture(stream: &Arc<CudaStream>, enqueue: impl FnOnce() -> Result<()>) -> Result<CudaGraph> {
+    let failed = failure("capturing a graph");
     stream.begin_capture(CUstreamCaptureMode::CU_STREAM_CAPTURE_MODE_THREAD_LOCAL).map_err(&failed)?;
     let enqueued = enqueue();
     let graph = stream.end_capture(CUgraphInstantiate_flags::CUDA_GRAPH_INSTANTIATE_FLAG_AUTO_FREE_ON_LAUNCH);
     enqueued?;
-    let graph = graph.map_err(&failed)?.ok_or_else(|| error!(Device, "timing: nothing was captured"))?;
+    graph.map_err(&failed)?.ok_or_else(|| error!(Device, "capturing a graph: nothing was captured"))
+}
+
+/// Gaussians on the GPU. Beyond a stretch they repeat, since drawing them would take longer than the timing.
+pub(super) fn activations<T: DeviceRepr + Copy>(
+    stream: &Arc<CudaStream>,
+    count: usize,
+    round: fn(f32) -> T,
+) -> Result<CudaSlice<T>> {
+    let stretch: Vec<T> = gaussian(count.min(100_003))?.into_iter().map(round).collect();
+    let values = stretch.repeat(count.div_ceil(stretch.len().max(1)));
+    stream.clone_htod(&values[..count]).map_err(failure("allocating"))
+}
+
+/// The GPU seconds that the work enqueued by `enqueue` takes.
+///
+/// The work is captured in a graph and timed on its second launch, as a server would run it, so the host's launch
+/// overhead is left out.
+pub(super) fn time_on_stream(stream: &Arc<CudaStream>, enqueue: impl FnOnce() -> Result<()>) -> Result<f64> {
+    let (graph, failed) = (capture(stream, enqueue)?, failure("timing"));
     let launch = || {
         graph.launch()?;
         stream.record_event(Some(CUevent_flags::CU_EVENT_DEFAULT))
@@ -40,7 +56,8 @@ impl CudaRotation {
     pub fn new(group: &[&PackedLayer], ordinal: usize, bytes: usize) -> Result<Self> {
         let stream = private_stream(ordinal)?;
         let each = group.iter().map(|layer| layer.as_bytes().len()).sum::<usize>().max(1);
-        let layers = (0..copies_to_fill(bytes, each)).map(|_| CudaLayer::group(group, stream.context()));
+        let (layout, image) = cuda::repack(group)?;
+        let layers = (0..copies_to_fill(bytes, each)).map(|_| CudaLayer::from_image(&layout, &image, stream.context()));
         Ok(Self { layers: layers.collect::<Result<_>>()?, stream })
     }
 
@@ -58,8 +75,7 @@ impl CudaRotation {
     pub fn pass<T: Element + DeviceRepr + ValidAsZeroBits>(&self, tokens: usize, round: fn(f32) -> T) -> Result<f64> {
         let (stream, first, failed) = (&self.stream, self.layer(), failure("allocating"));
         let mut workspace = Workspace::new(stream, first.plan(tokens)?.workspace_bytes())?;
-        let x: Vec<T> = gaussian(tokens * first.in_features())?.into_iter().map(round).collect();
-        let x = stream.clone_htod(&x).map_err(&failed)?;
+        let x = activations(stream, tokens * first.in_features(), round)?;
         let mut y: CudaSlice<T> = stream.alloc_zeros(tokens * first.out_features()).map_err(&failed)?;
         let multiply =
             |layer: &CudaLayer| layer.matmul_in(stream, Batch::new(tokens), &x, None, &mut y, &mut workspace);
@@ -90,7 +106,7 @@ pub fn time_of_read(stream: &Arc<CudaStream>, bytes: usize) -> Result<f64> {
 }
 
 /// A stream on GPU number `ordinal` whose work can be captured.
-fn private_stream(ordinal: usize) -> Result<Arc<CudaStream>> {
+pub(crate) fn private_stream(ordinal: usize) -> Result<Arc<CudaStream>> {
     let context = cuda::context(ordinal)?;
     // SAFETY: this handle to the context is private, and everything made from it is used on the one stream.
     unsafe { context.disable_event_tracking() };
@@ -119,9 +135,9 @@ impl CudaExpertRotation {
         &self.stream
     }
 
-    /// The mean seconds of a whole call on f16, and the mean stored bytes that one reads, over enough calls to read as
+    /// The mean seconds of a whole call on this type, and the mean stored bytes that one reads, over enough calls to read as
     /// much as the copies were made for.
-    pub fn pass(&mut self, tokens: usize) -> Result<(f64, usize)> {
+    pub fn pass<T: Element + DeviceRepr>(&mut self, tokens: usize, round: fn(f32) -> T) -> Result<(f64, usize)> {
         let (stream, first, failed) = (&self.stream, &self.sets[0], failure("allocating"));
         let (mut routes, mut read) = (Vec::new(), 0);
         while read < self.bytes && routes.len() < MOST_COPIES {
@@ -130,8 +146,8 @@ impl CudaExpertRotation {
             read += bytes;
         }
         let mut workspace = Workspace::new(stream, first.workspace_bytes(tokens, routes[0].0.len() / tokens)?)?;
-        let x: Vec<_> = gaussian(tokens * first.features())?.into_iter().map(half::f16::from_f32).collect();
-        let (x, mut y) = (stream.clone_htod(&x).map_err(&failed)?, stream.clone_htod(&x).map_err(&failed)?);
+        let rows = || activations(stream, tokens * first.features(), round);
+        let (x, mut y) = (rows()?, rows()?);
         let enqueue = || {
             let mut calls = self.sets.iter().cycle().zip(&routes);
             calls.try_for_each(|(set, (ids, weights))| {

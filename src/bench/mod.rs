@@ -1,16 +1,27 @@
 //! The timing method that `watersic bench` and the benchmarks share. It is not part of the stable API.
 
+#[cfg(feature = "cuda")]
+mod cases;
 mod cpu;
 #[cfg(feature = "cuda")]
 mod cuda;
+#[cfg(feature = "cuda")]
+mod dense;
 mod experts;
+mod tables;
 
 pub use cpu::{CpuRotation, ReadBuffer};
 #[cfg(feature = "cuda")]
-pub use cuda::{CudaExpertRotation, CudaRotation, time_of_read, time_on_stream};
+pub(crate) use cuda::{capture, private_stream};
 pub use experts::{CpuExpertRotation, TypicalExperts};
 use rand::{Rng, SeedableRng};
 use rand_distr::StandardNormal;
+pub use tables::{Scale, markdown_tables};
+#[cfg(feature = "cuda")]
+pub use {
+    cases::{Column, Timer, Work},
+    cuda::{CudaExpertRotation, CudaRotation, time_of_read},
+};
 
 use crate::encode::widths::{Budget, allocate, copies};
 use crate::format::layer::{Alpha, RowScale};

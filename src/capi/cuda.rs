@@ -33,7 +33,7 @@ pub(super) use with_cuda;
 
 /// The length of the counters that `watersic_cuda_matmul_with` takes.
 pub const WATERSIC_CUDA_COUNTER_BYTES: usize = 4096;
-/// A flag: the call does not start before the kernel ahead of it has ended. Set it if that kernel writes the weights.
+/// A flag: the call does not start before the kernel ahead of it has ended, and nor does the next before this one.
 pub const WATERSIC_CUDA_NO_OVERLAP: u32 = 2;
 
 #[cfg(feature = "cuda")]
@@ -120,8 +120,8 @@ pub unsafe extern "C" fn watersic_cuda_group_new(
     unsafe { create(result, upload) }
 }
 
-/// Frees the layer, even during a capture. Unless its memory is the caller's, this waits for the GPU, as `cuMemFree`
-/// does. A graph that uses the layer must not be launched again.
+/// Frees the layer, even during a capture. Unless its memory is the caller's, this waits for its calls, and a graph that
+/// has captured one keeps the memory.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn watersic_cuda_layer_free(layer: *mut WatersicCudaLayer) {
     // SAFETY: the header asks for a live handle, freed once.

@@ -10,6 +10,7 @@ use cudarc::driver::sys::{self, CUcontext, CUresult};
 use cudarc::driver::{CudaContext, DriverError, result};
 use libloading::Library;
 
+use super::capture::CaptureInfo;
 use crate::error::{ensure, error};
 use crate::{Error, Result};
 
@@ -23,19 +24,45 @@ const TOOLKIT: i32 = match i32::from_str_radix(env!("WATERSIC_TOOLKIT"), 10) {
 ///
 /// Unlike [`CudaContext::new`], this gives an error, not a panic, where there is no driver.
 pub fn context(ordinal: usize) -> Result<Arc<CudaContext>> {
-    initialise()?;
-    let count = result::device::get_count().map_err(failure("counting the GPUs"))? as usize;
-    ensure!(ordinal < count, Device, "there is no GPU number {ordinal}: the driver sees {count}");
+    device(ordinal)?;
     CudaContext::new(ordinal).map_err(failure("opening the GPU"))
 }
 
-/// Fails unless a driver is installed that can run the kernels.
-pub(super) fn initialise() -> Result<()> {
-    static DRIVER: OnceLock<Result<Library>> = OnceLock::new();
-    DRIVER.get_or_init(load).as_ref().map(|_| ()).map_err(Error::clone)
+fn device(ordinal: usize) -> Result<sys::CUdevice> {
+    let count = gpu_count()?;
+    ensure!(ordinal < count, Device, "there is no GPU number {ordinal}: the driver sees {count}");
+    result::device::get(ordinal as i32).map_err(failure("finding the GPU"))
 }
 
-fn load() -> Result<Library> {
+pub(crate) fn gpu_count() -> Result<usize> {
+    loaded()?;
+    Ok(result::device::get_count().map_err(failure("counting the GPUs"))? as usize)
+}
+
+/// Why there is no GPU, as opposed to one that does not work.
+#[cfg(feature = "command")]
+pub(crate) fn absence() -> Option<Error> {
+    let reason = loaded().err()?;
+    let lacks = [CUresult::CUDA_ERROR_STUB_LIBRARY, CUresult::CUDA_ERROR_NO_DEVICE];
+    super::library::open()
+        .ok()
+        .is_none_or(|_library| result::init().is_err_and(|cause| lacks.contains(&cause.0)))
+        .then_some(reason)
+}
+
+/// The driver's library, which is never unloaded.
+pub(super) struct Driver {
+    _library: Library,
+    pub capture_info: CaptureInfo,
+}
+
+/// Fails unless a driver is installed that can run the kernels.
+pub(super) fn loaded() -> Result<&'static Driver> {
+    static DRIVER: OnceLock<Result<Driver>> = OnceLock::new();
+    DRIVER.get_or_init(load).as_ref().map_err(Error::clone)
+}
+
+fn load() -> Result<Driver> {
     let library = super::library::open()?;
     match result::init() {
         Err(DriverError(CUresult::CUDA_ERROR_STUB_LIBRARY)) => {
@@ -54,19 +81,25 @@ fn load() -> Result<Library> {
     if driver_version()? / 1000 < TOOLKIT / 1000 {
         return Err(driver_too_old());
     }
-    Ok(library)
+    // SAFETY: that is the function's signature, and the library is kept beside it.
+    let capture_info = *unsafe { library.get("cuStreamGetCaptureInfo_v2") }.map_err(|_| driver_too_old())?;
+    Ok(Driver { _library: library, capture_info })
 }
 
-pub(super) fn driver_version() -> Result<i32> {
+pub(crate) fn driver_version() -> Result<i32> {
     let mut version = 0;
     // SAFETY: the pointer is to a live integer.
     unsafe { sys::cuDriverGetVersion(&mut version) }.result().map_err(failure("asking the driver's version"))?;
     Ok(version)
 }
 
+/// 13.0 for 13000.
+pub(crate) fn release_name(version: i32) -> String {
+    format!("{}.{}", version / 1000, version % 1000 / 10)
+}
+
 pub(super) fn driver_too_old() -> Error {
-    let name = |version: i32| format!("{}.{}", version / 1000, version % 1000 / 10);
-    let (driver, toolkit) = (name(driver_version().unwrap_or(0)), name(TOOLKIT));
+    let (driver, toolkit) = (release_name(driver_version().unwrap_or(0)), release_name(TOOLKIT));
     error!(
         Device,
         "the NVIDIA driver supports CUDA {driver}, but the kernels were built with CUDA {toolkit}: \
@@ -99,7 +132,7 @@ unsafe impl Sync for Context {}
 
 impl Context {
     pub fn shared(owner: &Arc<CudaContext>) -> Result<Self> {
-        initialise()?;
+        loaded()?;
         Ok(Self { handle: owner.cu_ctx(), owner: Some(Arc::clone(owner)) })
     }
 
@@ -107,10 +140,30 @@ impl Context {
     ///
     /// The context that is current on this thread must outlive the result and its clones.
     pub unsafe fn current() -> Result<Self> {
-        initialise()?;
+        loaded()?;
         let handle = result::ctx::get_current().map_err(failure("finding the current context"))?;
         let handle =
             handle.ok_or_else(|| error!(Device, "no CUDA context is current on this thread: set a device first"))?;
+        Ok(Self { handle, owner: None })
+    }
+
+    /// The current context, if it is one of GPU number `ordinal`.
+    ///
+    /// # Safety
+    ///
+    /// As for [`Context::current`].
+    pub unsafe fn current_on(ordinal: usize) -> Result<Option<Self>> {
+        loaded()?;
+        let Some(handle) = result::ctx::get_current().map_err(failure("finding the current context"))? else {
+            return Ok(None);
+        };
+        Ok((current_device()? == device(ordinal)?).then_some(Self { handle, owner: None }))
+    }
+
+    /// A GPU's primary context, which is never released. It is not made current.
+    pub fn primary_for_good(ordinal: usize) -> Result<Self> {
+        // SAFETY: the driver has just named the device.
+        let handle = unsafe { result::primary_ctx::retain(device(ordinal)?) }.map_err(failure("opening the GPU"))?;
         Ok(Self { handle, owner: None })
     }
 
@@ -154,6 +207,26 @@ impl Drop for Context {
             let _ = unsafe { result::ctx::set_current(current.unwrap_or(std::ptr::null_mut())) };
         }
     }
+}
+
+/// The GPU of the current context.
+pub(super) fn current_device() -> Result<sys::CUdevice> {
+    let mut device = 0;
+    // SAFETY: the pointer is to a live integer.
+    unsafe { sys::cuCtxGetDevice(&mut device) }.result().map_err(failure("finding the GPU"))?;
+    Ok(device)
+}
+
+/// A number that, unlike the handle, no other stream has: `CU_STREAM_PER_THREAD` is another stream in each thread.
+///
+/// # Safety
+///
+/// The stream must be live.
+pub(super) unsafe fn stream_id(stream: sys::CUstream) -> Result<u64> {
+    let mut id = 0;
+    // SAFETY: the stream is live, and the pointer is to a live integer.
+    unsafe { sys::cuStreamGetId(stream, &mut id) }.result().map_err(failure("naming the stream"))?;
+    Ok(id)
 }
 
 /// The address of a kernel parameter.

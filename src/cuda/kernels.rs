@@ -9,11 +9,13 @@ use cudarc::driver::sys::{
 };
 use cudarc::driver::{DriverError, result};
 
-use super::abi::{WS_EXPERT_SHARED_BYTES, WS_SHARED_BYTES};
-use super::driver::{Context, driver_too_old, driver_version, failure};
-use super::schedule::{VARIANTS, Variant};
+use super::abi::WS_SHARED_BYTES;
+use super::capture::beside_captures;
+use super::catalog::Kernel;
+use super::counters::CounterPool;
+use super::driver::{Context, current_device, driver_too_old, driver_version, failure};
+use crate::Result;
 use crate::error::{ensure, error};
-use crate::{Codebook, Result};
 
 /// The driver reads a fatbin's header in place, so it must be aligned.
 #[repr(C, align(16))]
@@ -28,27 +30,12 @@ const FIRST_OVERLAPPING_DRIVER: i32 = 12_030;
 
 /// Every function is resolved at load time, because the driver may not load one lazily during a graph capture.
 #[derive(Debug)]
-pub(super) struct Kernels {
+pub(crate) struct Kernels {
     pub multiprocessors: usize,
     /// Whether a kernel may start before the one ahead of it has ended.
     pub overlaps: bool,
-    pub prologue: CUfunction,
-    pub sort_pairs: CUfunction,
-    pub activate: CUfunction,
-    pub combine: CUfunction,
-    #[cfg(feature = "command")]
-    pub read: CUfunction,
-    codebooks: Vec<Functions>,
-}
-
-/// The kernels of one codebook.
-#[derive(Debug)]
-pub(super) struct Functions {
-    codebook: Codebook,
-    matmuls: Vec<CUfunction>,
-    pub experts: CUfunction,
-    pub dequantize: CUfunction,
-    pub lookup: CUfunction,
+    pub(super) counters: Arc<CounterPool>,
+    functions: Vec<(Kernel, CUfunction)>,
 }
 
 // SAFETY: functions are handles that the driver lets any thread use.
@@ -57,73 +44,58 @@ unsafe impl Send for Kernels {}
 unsafe impl Sync for Kernels {}
 
 impl Kernels {
-    pub fn get(context: &Context) -> Result<Arc<Self>> {
+    #[cfg(feature = "command")]
+    pub fn of(context: &Arc<cudarc::driver::CudaContext>) -> Result<Arc<Self>> {
+        Self::get(&Context::shared(context)?)
+    }
+
+    pub(super) fn get(context: &Context) -> Result<Arc<Self>> {
         let id = context.id()?;
         let mut loaded = LOADED.lock().unwrap_or_else(PoisonError::into_inner);
         if let Some(kernels) = loaded.get(&id) {
             return Ok(Arc::clone(kernels));
         }
-        let kernels = Arc::new(context.enter(Self::load)?);
+        let kernels = Arc::new(context.enter(|| beside_captures(Self::load))?);
         loaded.insert(id, Arc::clone(&kernels));
         Ok(kernels)
     }
 
     fn load() -> Result<Self> {
-        let (multiprocessors, can_overlap) = current_device()?;
+        let (multiprocessors, can_overlap) = suitable_device()?;
         let is_wanted = std::env::var_os("WATERSIC_PDL").is_none_or(|value| value != "0");
         // SAFETY: the image is a complete fatbin that lives for ever.
         let module = unsafe { result::module::load_data(FATBIN.0.as_ptr().cast()) }.map_err(loading_failure)?;
         Ok(Self {
             multiprocessors,
             overlaps: can_overlap && is_wanted && driver_version()? >= FIRST_OVERLAPPING_DRIVER,
-            prologue: function(module, "ws_prologue")?,
-            sort_pairs: function(module, "ws_sort_pairs")?,
-            activate: function(module, "ws_activate")?,
-            combine: function(module, "ws_combine")?,
-            #[cfg(feature = "command")]
-            read: function(module, "ws_read")?,
-            codebooks: Codebook::ALL
-                .into_iter()
-                .map(|codebook| Functions::find(module, codebook))
-                .collect::<Result<_>>()?,
+            counters: Arc::default(),
+            functions: Kernel::all().map(|kernel| Ok((kernel, resolve(module, kernel)?))).collect::<Result<_>>()?,
         })
     }
 
-    pub fn of(&self, codebook: Codebook) -> Result<&Functions> {
-        let found = self.codebooks.iter().find(|functions| functions.codebook == codebook);
-        found.ok_or_else(|| error!(Unsupported, "the GPU has no kernels for the codebook `{codebook}`"))
+    /// Those that this GPU has.
+    #[cfg(feature = "command")]
+    pub fn list(&self) -> impl Iterator<Item = Kernel> {
+        self.functions.iter().map(|&(kernel, _)| kernel)
+    }
+
+    pub(super) fn function(&self, kernel: Kernel) -> Result<CUfunction> {
+        let found = self.functions.iter().find(|(own, _)| *own == kernel);
+        found.map(|&(_, function)| function).ok_or_else(|| error!(Unsupported, "this GPU has no kernel `{kernel}`"))
     }
 }
 
-impl Functions {
-    fn find(module: CUmodule, codebook: Codebook) -> Result<Self> {
-        let with_shared = |name: String, bytes: u32| {
-            let matmul = function(module, &name)?;
-            let limit = CUfunction_attribute::CU_FUNC_ATTRIBUTE_MAX_DYNAMIC_SHARED_SIZE_BYTES;
-            // SAFETY: the function belongs to the loaded module.
-            unsafe { result::function::set_function_attribute(matmul, limit, bytes as i32) }
-                .map_err(failure("reserving shared memory"))?;
-            Ok(matmul)
-        };
-        let matmul = |variant: Variant| with_shared(variant.name(codebook), WS_SHARED_BYTES);
-        Ok(Self {
-            codebook,
-            experts: with_shared(format!("ws_experts_{codebook}"), WS_EXPERT_SHARED_BYTES)?,
-            matmuls: VARIANTS.into_iter().map(matmul).collect::<Result<_>>()?,
-            dequantize: function(module, &format!("ws_dequantize_{codebook}"))?,
-            lookup: function(module, &format!("ws_lookup_{codebook}"))?,
-        })
-    }
-
-    pub fn matmul(&self, variant: Variant) -> CUfunction {
-        self.matmuls[variant.index()]
-    }
-}
-
-fn function(module: CUmodule, name: &str) -> Result<CUfunction> {
-    let name = CString::new(name).map_err(|_| error!(Device, "`{name}` is not a kernel name"))?;
+fn resolve(module: CUmodule, kernel: Kernel) -> Result<CUfunction> {
+    let name = CString::new(kernel.to_string()).map_err(|_| error!(Device, "`{kernel}` is not a kernel name"))?;
     // SAFETY: the module is loaded.
-    unsafe { result::module::get_function(module, name) }.map_err(loading_failure)
+    let function = unsafe { result::module::get_function(module, name) }.map_err(loading_failure)?;
+    if kernel.shared_bytes() > 0 {
+        let limit = CUfunction_attribute::CU_FUNC_ATTRIBUTE_MAX_DYNAMIC_SHARED_SIZE_BYTES;
+        // SAFETY: the function belongs to the loaded module.
+        unsafe { result::function::set_function_attribute(function, limit, kernel.shared_bytes() as i32) }
+            .map_err(failure("reserving shared memory"))?;
+    }
+    Ok(function)
 }
 
 fn loading_failure(cause: DriverError) -> crate::Error {
@@ -134,10 +106,8 @@ fn loading_failure(cause: DriverError) -> crate::Error {
 }
 
 /// The SMs of the current context's GPU and whether its kernels can overlap, if ours can run on it at all.
-fn current_device() -> Result<(usize, bool)> {
-    let mut device = 0;
-    // SAFETY: the pointer is to a live integer.
-    unsafe { sys::cuCtxGetDevice(&mut device) }.result().map_err(failure("finding the GPU"))?;
+fn suitable_device() -> Result<(usize, bool)> {
+    let device = current_device()?;
     // SAFETY: the driver has just named this device.
     let get =
         |attribute| unsafe { result::device::get_attribute(device, attribute) }.map_err(failure("querying the GPU"));
@@ -224,6 +194,16 @@ impl Launch {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_catalog_lists_every_entry_point() {
+        let image = String::from_utf8_lossy(&FATBIN.0);
+        let entries = image.split(".entry ").skip(1).map(|rest| rest.split('(').next().unwrap().to_owned());
+        assert_eq!(
+            std::collections::BTreeSet::from_iter(entries),
+            Kernel::all().map(|kernel| kernel.to_string()).collect()
+        );
+    }
 
     /// That form of `cp.async` is reported to fault on sm_120.
     #[test]

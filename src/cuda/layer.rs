@@ -1,6 +1,7 @@
 //! A layer in a GPU's memory.
 
-use std::sync::Arc;
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex, PoisonError};
 
 use cudarc::driver::CudaContext;
 
@@ -12,6 +13,9 @@ use super::plan::{Plan, workspace_bound};
 use super::repack::repack;
 use crate::{PackedLayer, Result};
 
+/// A server's batches repeat a few sizes. The odd ones, of prompts, are worth no memory.
+const MOST_CACHED_PLANS: usize = 128;
+
 /// A layer on one GPU, or a group of layers that share an input. It is read-only, so any number of threads and
 /// streams can use it at once, each call with its own workspace.
 ///
@@ -19,16 +23,18 @@ use crate::{PackedLayer, Result};
 /// same kind of GPU always gives the same bits.
 ///
 /// Uploading a layer synchronises with the GPU, so it may not happen while any thread is capturing a graph on it.
-/// Dropping one may. It waits for the GPU, unless the memory is borrowed. A graph that uses the layer must not be
-/// launched after the drop.
+/// Dropping one may. Unless the memory is borrowed, that waits for the layer's calls, and a graph that has captured
+/// one keeps the memory.
 #[derive(Debug)]
 pub struct CudaLayer {
     pub(super) parts: Vec<Part>,
     pub(super) kernels: Arc<Kernels>,
     /// Dropped before the context, which may hold the last claim on it.
-    memory: Option<Holding>,
+    pub(super) memory: Holding,
     pub(super) context: Context,
     image_bytes: usize,
+    /// By their tokens.
+    plans: Mutex<BTreeMap<usize, Plan>>,
 }
 
 impl CudaLayer {
@@ -64,7 +70,7 @@ impl CudaLayer {
     /// The layers of an image that [`repack`] made and the caller has put in `bytes` of GPU memory at `address`,
     /// in the context that is current on this thread. The address is aligned to 16 bytes, and best to 128.
     ///
-    /// The first layer in a context loads the kernels. After that this is cheap, and can be done during a capture.
+    /// The first layer in a context loads the kernels, and after that this is cheap. It can be done during a capture.
     ///
     /// # Safety
     ///
@@ -75,7 +81,7 @@ impl CudaLayer {
         // SAFETY: the caller keeps the context alive.
         let context = unsafe { Context::current() }?;
         let (parts, kernels) = (layout.parts_at(address), Kernels::get(&context)?);
-        Ok(Self { parts, kernels, memory: None, context, image_bytes })
+        Ok(Self { parts, kernels, memory: Holding::default(), context, image_bytes, plans: Mutex::default() })
     }
 
     /// Repacks layers into the caller's memory, and borrows it.
@@ -94,15 +100,25 @@ impl CudaLayer {
     }
 
     fn upload(layers: &[&PackedLayer], context: Context) -> Result<Self> {
-        let kernels = Kernels::get(&context)?;
         let (layout, image) = repack(layers)?;
-        let (mut memory, mut parts, mut rest) = (Holding::default(), Vec::new(), &image[..]);
+        Self::upload_image(&layout, &image, context)
+    }
+
+    /// A copy of what [`repack`] made.
+    #[cfg(feature = "command")]
+    pub(crate) fn from_image(layout: &Layout, image: &[u8], context: &Arc<CudaContext>) -> Result<Self> {
+        Self::upload_image(layout, image, Context::shared(context)?)
+    }
+
+    fn upload_image(layout: &Layout, image: &[u8], context: Context) -> Result<Self> {
+        let kernels = Kernels::get(&context)?;
+        let (mut memory, mut parts, mut rest) = (Holding::default(), Vec::new(), image);
         for shape in &layout.shapes {
             let own;
             (own, rest) = rest.split_at(shape.bytes());
             parts.push(memory.add(&context, shape, own)?);
         }
-        Ok(Self { parts, kernels, memory: Some(memory), context, image_bytes: image.len() })
+        Ok(Self { parts, kernels, memory, context, image_bytes: image.len(), plans: Mutex::default() })
     }
 
     /// N, the number of outputs.
@@ -117,7 +133,7 @@ impl CudaLayer {
 
     /// The GPU memory that the layer holds, with the driver's rounding, or that it borrows.
     pub fn resident_bytes(&self) -> usize {
-        self.memory.as_ref().map_or(self.image_bytes, |memory| memory.bytes)
+        self.memory.bytes.max(self.image_bytes)
     }
 
     /// The size of a workspace that serves every call of up to `tokens`. It needs no alignment and no initial
@@ -128,6 +144,14 @@ impl CudaLayer {
 
     /// How a call with this many tokens is launched.
     pub fn plan(&self, tokens: usize) -> Result<Plan> {
-        Plan::new(&self.parts, self.kernels.multiprocessors, tokens)
+        let mut plans = self.plans.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(plan) = plans.get(&tokens) {
+            return Ok(plan.clone());
+        }
+        if plans.len() == MOST_CACHED_PLANS {
+            plans.pop_last();
+        }
+        let plan = Plan::new(&self.parts, self.kernels.multiprocessors, tokens)?;
+        Ok(plans.entry(tokens).or_insert(plan).clone())
     }
 }

@@ -5,11 +5,13 @@
 
 use std::sync::{Arc, Mutex, PoisonError, Weak};
 
-use cudarc::driver::sys::{self, CUstreamCaptureMode};
-use cudarc::driver::{DriverError, result};
+use cudarc::driver::result;
+use cudarc::driver::sys::CUstream;
 
+use super::capture::{Capture, beside_captures};
 use super::driver::{Context, failure};
 use super::layout::{Part, Shape};
+use super::pending::Pending;
 use crate::Result;
 use crate::error::ensure;
 
@@ -35,11 +37,14 @@ struct Slab {
 struct Allocation {
     address: u64,
     context: Context,
+    context_id: u64,
 }
 
-/// The memory of one or more layers.
+/// The memory of one or more layers. It is empty where they borrow theirs.
 #[derive(Debug, Default)]
 pub(super) struct Holding {
+    /// It is dropped first, and waits.
+    calls: Pending,
     allocations: Vec<Arc<Allocation>>,
     /// With the driver's rounding, and without what other layers have or may yet get of a slab.
     pub bytes: usize,
@@ -66,6 +71,33 @@ impl Holding {
         let (slab, offset) = share(context, image.len())?;
         self.bytes += image.len();
         self.fill(context, slab, offset, image)
+    }
+
+    /// Runs `enqueue` in `context`, and keeps the memory for the work that it puts on `stream`.
+    ///
+    /// # Safety
+    ///
+    /// The stream must be a live one of the context, which must be that of the memory.
+    pub unsafe fn use_on(
+        &self,
+        context: &Context,
+        stream: CUstream,
+        enqueue: impl FnOnce() -> Result<()>,
+    ) -> Result<()> {
+        context.enter(|| {
+            // A call that fails may have made some of its launches.
+            let outcome = enqueue();
+            if self.allocations.is_empty() {
+                return outcome;
+            }
+            // SAFETY: the caller vouches for the stream, and the context is current.
+            outcome.and(unsafe {
+                match Capture::of(stream)? {
+                    Some(capture) => self.allocations.iter().try_for_each(|allocation| capture.keep(allocation)),
+                    None => self.calls.note(context, stream),
+                }
+            })
+        })
     }
 
     fn fill(&mut self, context: &Context, allocation: Arc<Allocation>, offset: usize, data: &[u8]) -> Result<u64> {
@@ -137,35 +169,19 @@ impl Allocation {
         // SAFETY: `enter` makes a context current.
         let address =
             context.enter(|| unsafe { result::malloc_sync(bytes) }.map_err(failure("allocating the layer")))?;
-        Ok(Arc::new(Self { address, context: context.clone() }))
-    }
-}
-
-/// Dropping a layer waits for the GPU, and freeing is the one wait that leaves a capture intact. So a layer whose slabs
-/// all outlive it frees a byte instead.
-impl Drop for Holding {
-    fn drop(&mut self) {
-        let Some(context) = self.allocations.first().map(|allocation| allocation.context.clone()) else { return };
-        if self.allocations.drain(..).filter_map(Arc::into_inner).count() == 0 {
-            // SAFETY: a context is current, and the memory is freed once and never used.
-            beside_captures(&context, || unsafe { result::free_sync(result::malloc_sync(1)?) });
-        }
+        Ok(Arc::new(Self { address, context: context.clone(), context_id: context.id()? }))
     }
 }
 
 impl Drop for Allocation {
     fn drop(&mut self) {
-        // SAFETY: the allocation is ours. The driver waits for running kernels before it frees what `cuMemAlloc` gave;
-        // its documents say only that it may, so `make gpu` tests that.
-        beside_captures(&self.context, || unsafe { result::free_sync(self.address) });
+        // A graph may release it after its context has gone, and the address may by then be another's.
+        if self.context.id().ok() != Some(self.context_id) {
+            return;
+        }
+        // SAFETY: the allocation is ours, its layers have waited for their calls, and no graph keeps it.
+        let free = || unsafe { result::free_sync(self.address) }.map_err(failure("freeing"));
+        // A garbage collector may drop a layer during a capture. Errors are dropped: at exit the driver may be gone.
+        let _ = self.context.enter(|| beside_captures(free));
     }
-}
-
-/// A garbage collector may drop a layer while some stream captures a graph. Synchronising would spoil that capture,
-/// and so would freeing in the thread's usual mode. Errors are dropped: at exit the driver may be gone.
-fn beside_captures(context: &Context, free: impl FnOnce() -> Result<(), DriverError>) {
-    let mut mode = CUstreamCaptureMode::CU_STREAM_CAPTURE_MODE_RELAXED;
-    // SAFETY: the mode is a live variable, and the second exchange restores the thread's own.
-    let mut exchange = || unsafe { sys::cuThreadExchangeStreamCaptureMode(&mut mode).result() };
-    let _ = context.enter(|| exchange().and_then(|()| free().and(exchange())).map_err(failure("freeing")));
 }

@@ -4,7 +4,7 @@
 //! and never synchronises, so it can be captured in a CUDA graph. All of its scratch memory is the caller's workspace.
 //!
 //! Two rules come with cudarc's buffers. Make them and their streams from one `CudaContext` value, since cudarc orders
-//! their uses only within it. To capture a call, first call its `disable_event_tracking`: a capture cannot wait for the
+//! their uses only within it; any others are refused. To capture a call, first call its `disable_event_tracking`: a capture cannot wait for the
 //! events that cudarc otherwise attaches to them.
 //!
 //! ```no_run
@@ -30,15 +30,21 @@
 mod abi {
     include!(concat!(env!("OUT_DIR"), "/abi.rs"));
 }
+mod capture;
+mod catalog;
 mod cost;
+mod counters;
 mod driver;
 mod experts;
+#[doc(hidden)]
+pub mod hosted;
 mod kernels;
 mod layer;
 mod layout;
 mod library;
 mod memory;
 mod pack;
+mod pending;
 mod plan;
 mod raw;
 #[cfg(feature = "command")]
@@ -58,4 +64,9 @@ pub use raw::{DevicePointer, RawCall};
 pub use repack::repack;
 pub use safe::Workspace;
 #[cfg(feature = "command")]
-pub(crate) use {driver::failure, reader::Reader};
+pub(crate) use {
+    catalog::Kernel,
+    driver::{absence, driver_version, failure, gpu_count, release_name},
+    kernels::Kernels,
+    reader::Reader,
+};

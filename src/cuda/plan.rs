@@ -2,8 +2,10 @@
 
 use std::fmt;
 use std::ops::Range;
+use std::sync::Arc;
 
 use super::abi::*;
+use super::catalog::Kernel;
 use super::layout::Part;
 use super::schedule::{MOST_PARTS, MOST_SHARING_BLOCKS, Schedule, VARIANTS, cooperates};
 use crate::error::ensure;
@@ -25,7 +27,7 @@ pub(super) const WORKSPACE_ALIGNMENT: usize = 256;
 /// Print it to see the geometry, which may change in any release.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Plan {
-    pub(super) passes: Vec<Pass>,
+    pub(super) passes: Arc<[Pass]>,
     multiprocessors: usize,
 }
 
@@ -122,7 +124,7 @@ impl Plan {
 
     /// The name of the matmul kernel: the first, if a group takes several.
     pub fn kernel(&self) -> String {
-        self.passes[0].kernel()
+        self.passes[0].kernel().to_string()
     }
 
     /// The most blocks that add to one output.
@@ -135,7 +137,14 @@ impl Plan {
     /// How many kernels the call launches.
     #[doc(hidden)]
     pub fn launches(&self) -> usize {
-        self.passes.iter().map(|pass| if pass.schedule.variant.gathers() { 1 } else { 2 }).sum()
+        self.kernels().count()
+    }
+
+    pub(crate) fn kernels(&self) -> impl Iterator<Item = Kernel> {
+        let of_pass = |pass: &Pass| {
+            (!pass.schedule.variant.gathers()).then_some(Kernel::Prologue).into_iter().chain([pass.kernel()])
+        };
+        self.passes.iter().flat_map(of_pass)
     }
 
     /// The mean work of the GPU's SMs, over that of the busiest.
@@ -166,8 +175,8 @@ fn sharing_blocks(schedule: &Schedule) -> u32 {
 }
 
 impl Pass {
-    fn kernel(&self) -> String {
-        self.schedule.variant.name(self.codebook)
+    pub fn kernel(&self) -> Kernel {
+        Kernel::Matmul(self.codebook, self.schedule.variant)
     }
 
     /// Completes `call`, which has the caller's arguments, with the schedule and the workspace.
@@ -262,7 +271,7 @@ mod tests {
                 plan.passes.iter().flat_map(|pass| pass.parts.clone()).collect::<Vec<_>>(),
                 Vec::from_iter(0..count)
             );
-            for pass in &plan.passes {
+            for pass in plan.passes.iter() {
                 let call = pass.arguments(WsCall::default(), &parts, 256);
                 assert!(call.counter_count as usize <= multiprocessors, "{plan}");
                 for part in &call.parts[..call.part_count as usize] {

@@ -7,6 +7,7 @@ use cudarc::driver::sys::{CUfunction, CUstream};
 
 use super::CudaLayer;
 use super::abi::*;
+use super::catalog::Kernel;
 use super::driver::{failure, parameter};
 use super::kernels::Launch;
 use super::plan::Pass;
@@ -70,8 +71,8 @@ impl RawCall {
         Self { counters: address, ..self }
     }
 
-    /// On sm_90 and later a call may start, and read its weights, before the kernel ahead of it on the stream has
-    /// ended. Turn that off if that kernel writes the weights. `WATERSIC_PDL=0` turns it off for the whole process.
+    /// On sm_90 and later a call is a programmatic dependent launch: it may start before the kernel ahead of it on the
+    /// stream has ended, and lets the next do so. That changes no result. `WATERSIC_PDL=0` turns it off for the process.
     pub fn overlap(self, overlap: bool) -> Self {
         Self { overlap, ..self }
     }
@@ -127,27 +128,31 @@ impl CudaLayer {
             overlaps: u32::from(call.overlap && self.kernels.overlaps),
             ..WsCall::default()
         };
-        self.context.enter(|| {
+        let enqueue = || {
             plan.passes.iter().try_for_each(|pass| {
                 let arguments = pass.arguments(arguments, &self.parts, call.workspace);
                 // SAFETY: the context is current, the workspace was checked against the plan, and the caller vouches
                 // for the pointers.
                 unsafe { self.enqueue_pass(stream.cast(), pass, arguments, counters) }
             })
-        })
+        };
+        // SAFETY: the caller vouches for the stream.
+        unsafe { self.memory.use_on(&self.context, stream.cast(), enqueue) }
     }
 
     /// # Safety
     ///
     /// The layer's context must be current, and the pointers as [`CudaLayer::matmul_raw`] asks.
     unsafe fn enqueue_pass(&self, stream: CUstream, pass: &Pass, mut arguments: WsCall, counters: u64) -> Result<()> {
-        let (variant, matmul) = (pass.schedule.variant, self.kernels.of(pass.codebook)?.matmul(pass.schedule.variant));
+        let (variant, matmul) = (pass.schedule.variant, self.kernels.function(pass.kernel())?);
         if !variant.gathers() {
             let padded_tokens = arguments.token_blocks.value * variant.0;
             let prologue = Launch::new([padded_tokens, arguments.part_count], pass.prologue_threads);
             let prologue = prologue.overlaps(arguments.overlaps != 0);
             // SAFETY: the kernel takes one `WsCall`, and the caller vouches for the rest.
-            unsafe { prologue.enqueue(self.kernels.prologue, stream, &mut [parameter(&mut arguments)]) }?;
+            unsafe {
+                prologue.enqueue(self.kernels.function(Kernel::Prologue)?, stream, &mut [parameter(&mut arguments)])
+            }?;
         } else if counters != 0 {
             arguments.counters = counters;
         } else if arguments.counter_count > 0 {
@@ -172,7 +177,7 @@ impl CudaLayer {
         let row_bytes = (self.in_features() * dense.float_type.size()) as u64;
         let (mut dense, dense_type) = dense.checked("the dense matrix")?;
         for part in &self.parts {
-            let function = self.kernels.of(part.codebook)?.dequantize;
+            let function = self.kernels.function(Kernel::Dequantize(part.codebook))?;
             let arguments = WsExpand { layer: part.layer, dense, ids: 0, dense_type };
             // SAFETY: the caller vouches for the stream, and for the rows of every part.
             unsafe { self.expand(stream, function, part.layer.tiles, arguments) }?;
@@ -202,7 +207,7 @@ impl CudaLayer {
         let (dense, dense_type) = rows.checked("the rows")?;
         let arguments = WsExpand { layer: part.layer, dense, ids, dense_type };
         // SAFETY: the caller vouches for the stream and the pointers.
-        unsafe { self.expand(stream, self.kernels.of(part.codebook)?.lookup, count as u32, arguments) }
+        unsafe { self.expand(stream, self.kernels.function(Kernel::Lookup(part.codebook))?, count as u32, arguments) }
     }
 
     /// # Safety
@@ -216,7 +221,8 @@ impl CudaLayer {
         mut arguments: WsExpand,
     ) -> Result<()> {
         let launch = Launch::new([blocks, arguments.layer.in_features.div_ceil(WS_STRIP)], WS_STRIP);
-        // SAFETY: `enter` makes the context current, and the caller vouches for the rest.
-        self.context.enter(|| unsafe { launch.enqueue(function, stream.cast(), &mut [parameter(&mut arguments)]) })
+        let (stream, parameters) = (stream.cast(), &mut [parameter(&mut arguments)]);
+        // SAFETY: `use_on` makes the context current, and the caller vouches for the rest.
+        unsafe { self.memory.use_on(&self.context, stream, || launch.enqueue(function, stream, parameters)) }
     }
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use cudarc::driver::{CudaSlice, CudaStream, DevicePtr, DevicePtrMut};
 
 use super::abi::WS_READ_THREADS;
+use super::catalog::Kernel;
 use super::driver::{Context, failure, parameter};
 use super::kernels::{Kernels, Launch};
 use crate::Result;
@@ -28,6 +29,12 @@ impl Reader {
         Ok(Self { context, kernels, stream: Arc::clone(stream), checks })
     }
 
+    /// Waits for the last read, and gives the XOR of its 32-bit words.
+    pub fn checksum(&self) -> Result<u32> {
+        let checks = self.stream.clone_dtoh(&self.checks).map_err(failure("reading"))?;
+        Ok(checks.into_iter().fold(0, |all, check| all ^ check))
+    }
+
     /// Enqueues a read of the whole 16-byte words of `data`.
     pub fn read(&mut self, data: &CudaSlice<u8>) -> Result<()> {
         let launch = Launch::new([(self.checks.len() / Self::WARPS_PER_BLOCK) as u32, 1], WS_READ_THREADS);
@@ -37,6 +44,8 @@ impl Reader {
         let parameters = &mut [parameter(&mut source), parameter(&mut count), parameter(&mut checks)];
         // SAFETY: these are the parameters of `ws_read`. Allocations are aligned, `checks` has a word for each
         // warp, and cudarc frees both buffers in stream order.
-        self.context.enter(|| unsafe { launch.enqueue(self.kernels.read, self.stream.cu_stream(), parameters) })
+        self.context.enter(|| unsafe {
+            launch.enqueue(self.kernels.function(Kernel::Read)?, self.stream.cu_stream(), parameters)
+        })
     }
 }

@@ -116,10 +116,18 @@ pub(super) fn ensure_same_context<'a>(
     own: &Context,
     owners: impl IntoIterator<Item = (&'a str, &'a CudaStream)>,
 ) -> Result<()> {
+    let mut first = None;
     for (name, stream) in owners {
         let (context, gpu) = (stream.context().cu_ctx(), stream.context().ordinal());
         let same = context == own.handle();
         ensure!(same, InvalidInput, "{name} belongs to another context, on GPU {gpu}, than the layer does");
+        let (first_name, value) = *first.get_or_insert((name, stream.context()));
+        ensure!(
+            Arc::ptr_eq(value, stream.context()),
+            InvalidInput,
+            "{name} and {first_name} come from two `CudaContext` values, whose work cudarc does not order: \
+             open the GPU once, and clone that `Arc`"
+        );
     }
     Ok(())
 }

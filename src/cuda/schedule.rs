@@ -10,7 +10,6 @@
 //! | Stream-K | In proportion to cost | About 200 | Large layers: every SM gets the same |
 
 use super::abi::*;
-use crate::Codebook;
 
 pub(super) const VARIANTS: [Variant; 4] = [Variant(8), Variant(16), Variant(32), Variant(64)];
 pub(super) const MOST_PARTS: usize = WS_MAX_PARTS as usize;
@@ -24,17 +23,9 @@ pub(super) fn cooperates(tokens: usize) -> bool {
 
 /// A matmul kernel, named by the tokens that one block multiplies.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Variant(pub u32);
+pub(crate) struct Variant(pub u32);
 
 impl Variant {
-    pub fn index(self) -> usize {
-        (self.0 / VARIANTS[0].0).ilog2() as usize
-    }
-
-    pub fn name(self, codebook: Codebook) -> String {
-        format!("ws_matmul_{codebook}_{}", self.0)
-    }
-
     /// Whether it gathers its own activations, with no prologue.
     pub fn gathers(self) -> bool {
         self.0 <= WS_FEW_TOKENS

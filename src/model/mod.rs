@@ -27,6 +27,8 @@ mod text;
 
 pub use checkpoint::Checkpoint;
 pub use checkpoint::export::{DequantizeOptions, DequantizeReport, dequantize};
+#[cfg(feature = "command")]
+pub(crate) use checkpoint::weight_files;
 pub use progress::{Event, Progress};
 pub use recipe::{LayerReport, QuantizeOptions, QuantizeReport};
 pub use runtime::calibrator::quantize;

@@ -83,10 +83,10 @@ pub fn save_tensors(path: &Path, tensors: &[(&str, &[usize], &[f32])]) {
     writer.save_plain(path).unwrap();
 }
 
-/// The `watersic` command, run in `folder` with the words of `line`.
+/// The `watersic` command, run in `folder` with the words of `line`. The GPU kit names its own in `WATERSIC_BIN`.
 #[cfg(feature = "cli")]
 pub fn watersic(folder: &Path, line: &str) -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_watersic"));
+    let mut command = Command::new(std::env::var_os("WATERSIC_BIN").unwrap_or(env!("CARGO_BIN_EXE_watersic").into()));
     command.current_dir(folder).args(line.split_whitespace());
     command
 }

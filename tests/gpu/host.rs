@@ -1,5 +1,7 @@
 //! How the host code treats streams, graphs, contexts and drivers.
 
+use std::ffi::CStr;
+
 use cudarc::driver::sys::{CUgraphInstantiate_flags, CUstreamCaptureMode};
 use cudarc::driver::{DevicePtr, DevicePtrMut, result};
 use tempfile::TempDir;
@@ -11,15 +13,15 @@ use crate::common::*;
 use crate::rig::{Rig, stream_on};
 use crate::simulator;
 
-const N: usize = 200;
-const K: usize = 6000;
+pub const N: usize = 200;
+pub const K: usize = 6000;
 
-fn layer() -> PackedLayer {
+pub fn layer() -> PackedLayer {
     random_layer(1, Codebook::Trellis, N, K, &[3, 4, 4, 5])
 }
 
 #[track_caller]
-fn assert_is_product(y: &[f32], x: &[f32]) {
+pub fn assert_is_product(y: &[f32], x: &[f32]) {
     assert_tokens_close(y, &exact_product(&layer(), x, None), N, 1e-3, "the product");
 }
 
@@ -41,7 +43,7 @@ pub fn a_graph_replays_with_new_activations() {
 
 pub fn a_call_is_only_its_launches_on_the_callers_stream() {
     for (ordinal, launch) in [(0, "cuLaunchKernelEx"), (1, "cuLaunchKernel")] {
-        let rig = Rig::owning(ordinal, &[&layer()]);
+        let rig = Rig::borrowing(ordinal, &[&layer()]);
         let (stream, layer) = (&rig.stream, &rig.layer);
         let (x, mut y) = (stream.clone_htod(&gaussian(2, 17 * K)).unwrap(), rig.unwritten::<f32>(17 * N));
         let mut kept = Workspace::new(stream, layer.workspace_bytes(17).unwrap()).unwrap();
@@ -77,41 +79,72 @@ pub fn overlapping_calls_wait_for_each_other() {
 
 pub fn overlap_can_be_turned_off() {
     let rig = Rig::new(&layer());
-    let (stream, x) = (&rig.stream, rig.stream.clone_htod(&gaussian(2, 17 * K)).unwrap());
-    let (y, workspace) = (rig.unwritten::<f32>(17 * N), rig.workspace(17));
+    let (stream, x) = (&rig.stream, rig.stream.clone_htod(&gaussian(2, 40 * K)).unwrap());
+    let (y, workspace) = (rig.unwritten::<f32>(40 * N), rig.unwritten::<u8>(rig.layer.workspace_bytes(40).unwrap()));
+    let counters = stream.alloc_zeros::<u8>(cuda::COUNTER_BYTES).unwrap();
     let [x_at, y_at] = [&x, &y].map(|buffer| DevicePointer::new(buffer.device_ptr(stream).0, FloatType::F32));
-    let call = RawCall::new(Batch::new(17), x_at, y_at, workspace.device_ptr(stream).0, workspace.len()).overlap(false);
-    // SAFETY: the buffers have the right sizes, and the stand-in has run the work when the call returns.
-    let report = simulator::observe(|| unsafe { rig.layer.matmul_raw(stream.cu_stream().cast(), &call) }.unwrap());
-    assert_eq!(report["launches"].as_array().unwrap().len(), 2);
-    assert!(report["calls"].as_array().unwrap().iter().all(|call| call["name"] != "cuLaunchKernelEx"));
-}
-
-pub fn a_capture_survives_the_drop_of_a_layer() {
-    // A GPU of its own, so that these two are alone in their slab, and no other test uploads meanwhile.
-    let context = cuda::context(simulator::device(6)).unwrap();
-    let (stream, layers) =
-        (context.new_stream().unwrap(), [(); 2].map(|()| CudaLayer::new(&layer(), &context).unwrap()));
-    stream.begin_capture(CUstreamCaptureMode::CU_STREAM_CAPTURE_MODE_THREAD_LOCAL).unwrap();
-    for doomed in layers {
-        if simulator::is_present() {
-            // Freeing is how a drop waits for the GPU, whether or not the layer is the last of its slab.
-            let report = simulator::observe(|| drop(doomed));
-            assert!(report["calls"].as_array().unwrap().iter().any(|call| call["name"] == "cuMemFree_v2"));
-        }
+    for (tokens, overlap) in [(1, true), (1, false), (40, true), (40, false)] {
+        let call = RawCall::new(Batch::new(tokens), x_at, y_at, workspace.device_ptr(stream).0, workspace.len());
+        let call = call.counters(counters.device_ptr(stream).0).overlap(overlap);
+        // SAFETY: the buffers have the right sizes, and are freed in the order of the stream.
+        let report = simulator::observe(|| unsafe { rig.layer.matmul_raw(stream.cu_stream().cast(), &call) }.unwrap());
+        assert!(report["launches"].as_array().unwrap().iter().all(|launch| launch["launches_dependents"] == overlap));
+        assert_eq!(report["calls"].as_array().unwrap().iter().any(|call| call["name"] == "cuLaunchKernelEx"), overlap);
     }
-    stream.end_capture(CUgraphInstantiate_flags::CUDA_GRAPH_INSTANTIATE_FLAG_AUTO_FREE_ON_LAUNCH).unwrap();
 }
 
-/// The driver's documents say only that freeing may wait for kernels. The stand-in ends each before it returns.
-pub fn a_layer_can_be_dropped_while_its_calls_run() {
-    let (packed, values) = (random_layer(7, Codebook::Int, 4096, 4096, &[4]), gaussian(8, 4096));
-    let rig = Rig::owning(0, &[&packed]);
-    let x = rig.stream.clone_htod(&values).unwrap();
-    let (mut y, mut workspace) = (rig.unwritten::<f32>(4096), rig.workspace(1));
-    (0..1000).for_each(|_| rig.layer.matmul(&rig.stream, &x, None, &mut y, &mut workspace).unwrap());
-    drop(rig.layer);
-    assert_tokens_close(&rig.stream.clone_dtoh(&y).unwrap(), &exact_product(&packed, &values, None), 4096, 1e-3, "y");
+/// Copies 16 bytes with each thread, and lets the next kernel start at once.
+const COPY: &CStr = c"
+.version 8.0
+.target sm_90
+.address_size 64
+.visible .entry copy(.param .u64 target, .param .u64 source) {
+    .reg .b32 %r<8>;
+    .reg .b64 %rd<6>;
+    griddepcontrol.launch_dependents;
+    mov.u32 %r5, %ctaid.x;
+    mov.u32 %r6, %tid.x;
+    mad.lo.s32 %r7, %r5, 8, %r6;
+    mul.wide.u32 %rd1, %r7, 16;
+    ld.param.u64 %rd2, [target];
+    ld.param.u64 %rd3, [source];
+    add.s64 %rd4, %rd2, %rd1;
+    add.s64 %rd5, %rd3, %rd1;
+    ld.global.v4.u32 {%r1, %r2, %r3, %r4}, [%rd5];
+    st.global.v4.u32 [%rd4], {%r1, %r2, %r3, %r4};
+    ret;
+}";
+
+/// As a broadcast, a gather or an offloader does.
+pub fn the_kernel_before_may_write_the_weights() {
+    let (stream, (layout, image)) = (stream_on(0), cuda::repack(&[&layer()]).unwrap());
+    let (source, mut target) = (stream.clone_htod(&image).unwrap(), stream.alloc_zeros::<u8>(image.len()).unwrap());
+    let mut addresses = [&target, &source].map(|buffer| buffer.device_ptr(&stream).0);
+    // SAFETY: the text is a whole module, and the context and the memory outlive the layer's calls.
+    let (copy, borrower) = unsafe {
+        let module = result::module::load_data(COPY.as_ptr().cast()).unwrap();
+        let copy = result::module::get_function(module, c"copy".into()).unwrap();
+        (copy, CudaLayer::borrowing(&layout, addresses[0], image.len()).unwrap())
+    };
+    let mut workspace = Workspace::new(&stream, borrower.workspace_bytes(70).unwrap()).unwrap();
+    for tokens in [1, 12, 70] {
+        let values = gaussian(2, tokens * K);
+        let (x, mut y) = (stream.clone_htod(&values).unwrap(), stream.alloc_zeros::<f32>(tokens * N).unwrap());
+        stream.memset_zeros(&mut target).unwrap();
+        let (grid, mut parameters) =
+            ((image.len() as u32 / 128, 1, 1), addresses.each_mut().map(|at| (at as *mut u64).cast()));
+        // SAFETY: the kernel takes two addresses, and the image is whole lines of 128 bytes.
+        unsafe { result::launch_kernel(copy, grid, (8, 1, 1), 0, stream.cu_stream(), &mut parameters) }.unwrap();
+        borrower.matmul_in(&stream, Batch::new(tokens), &x, None, &mut y, &mut workspace).unwrap();
+        assert_is_product(&stream.clone_dtoh(&y).unwrap(), &values);
+    }
+}
+
+pub fn buffers_of_another_context_value_are_refused() {
+    let (rig, other) = (Rig::new(&layer()), cuda::context(0).unwrap().default_stream());
+    let (x, mut y) = (other.clone_htod(&gaussian(2, K)).unwrap(), rig.unwritten::<f32>(N));
+    let refusal = rig.layer.matmul(&rig.stream, &x, None, &mut y, &mut rig.workspace(1)).unwrap_err();
+    assert_mentions(refusal, &["x and the stream", "two `CudaContext` values"]);
 }
 
 pub fn layers_share_the_drivers_pages() {

@@ -4,9 +4,11 @@
 
 #[path = "../common/mod.rs"]
 mod common;
+mod doctor;
 mod experts;
 mod host;
 mod kernels;
+mod lifetimes;
 mod rig;
 mod schedules;
 mod simulator;
@@ -33,6 +35,7 @@ fn main() {
         Err(reason) if std::env::var_os("WATERSIC_REQUIRE_GPU").is_some() => panic!("{reason}"),
         Err(reason) => println!("no GPU: {reason}"),
     }
+    let can_overlap = watersic::cuda::context(0).is_ok_and(|context| context.compute_capability().unwrap().0 >= 9);
     let trials = [
         trials![has_gpu =>
             kernels::every_variant_at_every_width,
@@ -62,15 +65,22 @@ fn main() {
             host::a_graph_replays_with_new_activations,
             host::threads_and_streams_share_a_layer,
             host::dropping_a_layer_keeps_the_threads_context,
-            host::a_capture_survives_the_drop_of_a_layer,
+            host::buffers_of_another_context_value_are_refused,
+            lifetimes::a_capture_survives_the_drop_of_a_layer,
+            lifetimes::a_drop_waits_for_the_layers_calls,
+            lifetimes::a_graph_keeps_the_memory_of_a_dropped_layer,
+            doctor::streams_and_graphs_pass_and_the_tables_are_whole,
+            doctor::a_models_block_is_checked_in_a_servers_groups,
             host::wrong_arguments_are_named,
             host::the_command_line_multiplies_and_benchmarks,
         ],
         trials![gpus > 1 => host::each_device_keeps_to_its_own_context],
-        trials![(gpus > 0 && !simulated) => host::a_layer_can_be_dropped_while_its_calls_run],
+        trials![can_overlap => host::the_kernel_before_may_write_the_weights],
         trials![simulated =>
             experts::four_launches_read_each_chosen_expert_once,
             host::a_call_is_only_its_launches_on_the_callers_stream,
+            doctor::a_fault_a_hang_and_a_wrong_result_are_named_and_the_rest_goes_on,
+            doctor::no_gpu_is_explained_and_an_unsuitable_one_fails,
             host::overlap_can_be_turned_off,
             host::layers_share_the_drivers_pages,
             host::a_toolkits_stub_does_not_hide_the_driver,

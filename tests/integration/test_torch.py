@@ -13,14 +13,13 @@ from multiprocessing.reduction import ForkingPickler
 
 import pytest
 import torch
-from support import ROOT, random_layer, relative_error, resident_bytes
+from devices import DEVICES, NEEDS_GPU
+from support import ROOT, random_layer, relative_error, resident_bytes, sealed
 
 import watersic
 from watersic.torch import Embedding, Linear
 
 N, K = 130, 76
-NEEDS_GPU = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no GPU")
-DEVICES = ["cpu", pytest.param("cuda", marks=NEEDS_GPU)]
 TOLERANCES = {torch.float32: 1e-3, torch.float16: 1e-3, torch.bfloat16: 4e-3}
 LAYOUTS = {
     "plain": lambda x: x[..., :K].contiguous(),
@@ -199,8 +198,9 @@ def test_one_compiled_graph_serves_any_layer_and_any_number_of_tokens(module, de
     module, other = module.to(device), Linear(random_layer(1, N, K), torch.randn(N), device=device)
     assert module.packed.shape != other.packed.shape
     assert_works(module, torch.randn(5, K, device=device), lambda x: compiled(module, x))
-    # A GPU's graph holds the layout of its layer.
-    with torch.compiler.set_stance("fail_on_recompile" if device == "cpu" else "default"):
+    # A GPU's graph holds the layout of its layer, and torch 2.11 fixes the size of every buffer.
+    is_shared = device == "cpu" and torch.__version__ >= "2.13"
+    with torch.compiler.set_stance("fail_on_recompile" if is_shared else "default"):
         assert_works(other, torch.randn(9, K, device=device), lambda x: compiled(other, x))
 
 
@@ -335,3 +335,30 @@ def test_a_bias_on_the_meta_device_is_refused(module):
     module.bias = torch.nn.Parameter(module.bias.to("meta"))
     with pytest.raises(RuntimeError, match="meta device"):
         module(torch.randn(2, module.in_features))
+
+
+def with_other_codes(layer):
+    body = bytearray(layer.to_bytes()[:-4])
+    body[-800:] = bytes(255 - byte for byte in body[-800:])
+    return watersic.PackedLayer.from_bytes(sealed(body))
+
+
+@pytest.mark.parametrize("device", DEVICES)
+def test_weights_of_the_same_widths_are_loaded_in_place(module, device):
+    address, other = module.to(device).packed.data_ptr(), Linear(with_other_codes(module.layer), torch.randn(N))
+    module.load_state_dict(other.state_dict())
+    assert module.packed.data_ptr() == address and module.layer == other.layer
+    assert_works(module)
+
+
+@NEEDS_GPU
+@torch.no_grad()
+def test_a_captured_graph_reads_new_weights_or_they_are_refused(module):
+    module, x, graph = module.cuda(), torch.randn(3, K).cuda(), torch.cuda.CUDAGraph()
+    with torch.cuda.graph(graph):
+        y = module(x)
+    module.load_state_dict(Linear(with_other_codes(module.layer), torch.randn(N)).state_dict())
+    with pytest.raises(RuntimeError, match="a CUDA graph reads"):
+        module.load_state_dict(Linear(random_layer(1, N, K), module.bias).state_dict())
+    graph.replay()
+    assert_works(module, x, lambda _: y)

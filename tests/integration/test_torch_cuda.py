@@ -3,8 +3,8 @@
 torch cannot use that driver, so a small class stands in for its CUDA tensors, its allocator and its own products.
 """
 
-import contextlib
 import math
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -13,7 +13,7 @@ import torch
 from driver import Driver
 from support import mixed_by_hand, random_experts, random_layer, relative_error
 
-from watersic.torch import _cuda, _kernels, _ops
+from watersic.torch import _cuda, _eager, _kernels, _ops
 
 GPU, K = torch.device("cuda", 0), 80
 TOLERANCES = {torch.float32: 1e-3, torch.float16: 1e-3, torch.bfloat16: 4e-3}
@@ -24,7 +24,7 @@ class DeviceTensor:
 
     def __init__(self, driver, shape, dtype, address=None):
         self.driver, self.shape, self.dtype, self.nbytes = driver, shape, dtype, math.prod(shape) * dtype.itemsize
-        self.address = address or driver.allocate(self.nbytes)
+        self.address = address or driver.new_empty(self.nbytes).data_ptr()
 
     @classmethod
     def of(cls, driver, tensor):
@@ -50,8 +50,11 @@ class DeviceTensor:
     def long(self):
         return self.to(torch.int64)
 
-    def new_empty(self, shape, dtype=None):
-        return DeviceTensor(self.driver, shape, dtype or self.dtype)
+    def new_empty(self, *sizes, dtype=None):
+        return DeviceTensor(self.driver, sizes if isinstance(sizes[0], int) else sizes[0], dtype or self.dtype)
+
+    def get_device(self):
+        return 0
 
     def data_ptr(self):
         return self.address
@@ -79,8 +82,7 @@ class DeviceTensor:
 def gpu(monkeypatch):
     driver = Driver()
     stream = driver.stream()
-    monkeypatch.setattr(torch.cuda, "device", contextlib.nullcontext)
-    monkeypatch.setattr(torch.cuda, "current_stream", {GPU: SimpleNamespace(cuda_stream=stream)}.get)
+    monkeypatch.setattr(_cuda, "current_stream", {0: stream}.get)
 
     def place(*layers):
         data, layout = _kernels.repack(layers, GPU)
@@ -94,12 +96,13 @@ def gpu(monkeypatch):
 
     driver.take_report()
     torch.manual_seed(0)
-    return SimpleNamespace(place=place, kernels=kernels, put=lambda tensor: DeviceTensor.of(driver, tensor))
+    put, capture = partial(DeviceTensor.of, driver), partial(driver.capture, stream)
+    return SimpleNamespace(place=place, kernels=kernels, put=put, capture=capture)
 
 
 def assert_multiplies(gpu, layers, x, bias=None):
     image, dense = gpu.place(*layers)
-    y = _kernels.multiply(gpu.put(x), image, None if bias is None else gpu.put(bias), dense.shape)
+    y = _kernels.multiply(gpu.put(x), image.data, None if bias is None else gpu.put(bias), len(dense), image.layout)
     expected = torch.nn.functional.linear(x.float(), dense, bias)
     assert y.dtype == x.dtype and relative_error(y.cpu().float(), expected) < TOLERANCES[x.dtype]
 
@@ -147,4 +150,29 @@ def test_experts_are_four_launches(gpu, kind):
 def test_a_cpus_image_is_refused(gpu):
     data, layout = _kernels.repack([random_layer(0, 70, K)], torch.device("cpu"))
     with pytest.raises(RuntimeError, match="repacked for a CPU"):
-        _kernels.multiply(gpu.put(torch.randn(K)), _kernels.Image(gpu.put(data), layout), None, (70, K))
+        _kernels.multiply(gpu.put(torch.randn(K)), gpu.put(data), None, 70, layout)
+
+
+def test_weights_under_a_live_graph_cannot_be_freed(gpu):
+    (data, layout), _ = gpu.place(random_layer(0, 70, K))
+    x = gpu.put(torch.randn(K))
+    graph = gpu.capture(lambda: _kernels.multiply(x, data, None, 70, layout))
+    with pytest.raises(RuntimeError, match="a CUDA graph reads"):
+        _cuda.ensure_not_in_a_graph(data)
+    graph.destroy()
+    _cuda.ensure_not_in_a_graph(data)
+
+
+def test_the_shortcut_gives_the_same_bits_and_leaves_odd_calls_to_the_long_way(gpu, monkeypatch):
+    (data, layout), dense = gpu.place(random_layer(0, 70, K))
+    shortcut, x, bias = _eager.Shortcut(layout, (70, K)), gpu.put(torch.randn(2, 3, K).half()), gpu.put(torch.randn(70))
+    first = shortcut.multiply(x, data, bias).cpu()
+    assert relative_error(first, x.cpu().float() @ dense.T + bias.cpu()) < 1e-3
+    with pytest.raises(ValueError, match="last axis"):
+        shortcut.multiply(gpu.put(torch.randn(K + 1)), data, None)
+    with pytest.raises(ValueError, match="the bias has shape"):
+        shortcut.multiply(x, data, gpu.put(torch.randn(71)))
+    moved = gpu.put(data.cpu())
+    assert torch.equal(shortcut.multiply(x, moved, bias).cpu(), first)
+    monkeypatch.delattr(_kernels, "multiply")
+    assert torch.equal(shortcut.multiply(x, moved, bias).cpu(), first)

@@ -1,17 +1,20 @@
 """The plugin's loader inside vLLM's own layers, with each of four ranks built in turn in this process."""
 
+import dataclasses
 import inspect
+from types import SimpleNamespace
 
 import pytest
 import torch
 from support import random_layer, relative_error
 from vllm.config import LoadConfig, VllmConfig, set_current_vllm_config
 from vllm.model_executor.layers import linear, vocab_parallel_embedding
+from vllm.model_executor.layers.fused_moe.config import FusedMoEParallelConfig
 from vllm.model_executor.models.utils import WeightsMapper
 from vllm.model_executor.offloader.prefetch import _CpuParamOffloader
 
-from watersic._vllm import WaterSICConfig, _loading, _method
-from watersic.torch import _ops
+from watersic._vllm import WaterSICConfig, _experts, _loading, _method
+from watersic.torch import _kernels
 
 RANKS, K = 4, 96
 
@@ -86,8 +89,8 @@ def test_the_head_is_padded_even_where_a_rank_has_no_tokens(on_rank):
 
 
 def test_fused_projections_are_one_call(on_rank, monkeypatch):
-    calls, multiply = [], _ops.linear
-    monkeypatch.setattr(_ops, "linear", lambda *arguments: calls.append(arguments) or multiply(*arguments))
+    calls, multiply = [], _kernels.multiply
+    monkeypatch.setattr(_kernels, "multiply", lambda *arguments: calls.append(arguments) or multiply(*arguments))
     layer = on_rank(0, linear.QKVParallelLinear, K, 40, 4, 4)
     y = run(layer, {name: stored(random_layer(ord(name), 160, K)) for name in "qkv"}, torch.randn(K))
     assert len(calls) == 1 and y.shape == (120,)
@@ -125,7 +128,9 @@ def test_a_tied_embedding_is_held_once_on_each_rank(on_rank, monkeypatch):
 def test_an_offloader_moves_all_of_the_weights(on_rank):
     """vLLM's offloaders pass over a model on the CPU, so this takes the prefetching one's steps for one parameter."""
     wholes, x = [random_layer(seed, 2048, 1024) for seed in range(2)], torch.randn(3, 1024)
-    layer = on_rank(0, linear.MergedColumnParallelLinear, 1024, [2048, 2048])
+    with set_current_vllm_config(config := VllmConfig()):
+        config.offload_config.prefetch.offload_group_size = 2
+        layer = on_rank(0, linear.MergedColumnParallelLinear, 1024, [2048, 2048])
     offloader = _CpuParamOffloader(layer, "weight")
     # The budget of `--cpu-offload-gb` is spent on this size.
     assert offloader.offloaded_bytes == pytest.approx(2 * 512 * 1024 * 4 / 8, rel=0.01)
@@ -159,13 +164,48 @@ def test_a_reload_keeps_the_address_and_needs_the_same_widths(on_rank):
         load(layer, {None: stored(random_layer(1, 80, K))})
 
 
-def test_other_weights_do_not_share_cached_graphs(on_rank):
-    keys = []
-    for seed in (0, 0, 1):
-        with set_current_vllm_config(config := VllmConfig()):
-            load(on_rank(0, linear.ReplicatedLinear, K, 80), {None: stored(random_layer(seed, 80, K))})
-        keys.append(config.compute_hash())
-    assert keys[0] == keys[1] != keys[2]
+def test_layers_of_one_shape_compile_to_one_graph(on_rank):
+    graphs, x = [], torch.randn(3, K)
+
+    def backend(graph, inputs):
+        calls = [(node.op, str(node.target)) for node in graph.graph.nodes if node.op != "placeholder"]
+        constants = [one for node in graph.graph.nodes for one in node.args if isinstance(one, int | list)]
+        graphs.append((calls, constants, [tensor.shape for tensor in inputs]))
+        return graph
+
+    sizes = set()
+    for seed in range(2):
+        torch.compiler.reset()
+        whole = random_layer(seed, 80, K)
+        layer = load(on_rank(0, linear.ReplicatedLinear, K, 80), {None: stored(whole)})
+        found, _ = torch.compile(layer, backend=backend, fullgraph=True)(x)
+        assert relative_error(found, x @ dense(whole).T) < 1e-3
+        sizes.add(layer.weight.shape)
+    assert len(sizes) == 2 and graphs[0] == graphs[1]
+
+
+def test_a_layer_takes_no_memory_until_its_weights_arrive(on_rank):
+    layer = on_rank(0, linear.ReplicatedLinear, 1024, 2048)
+    assert (layer.weight.untyped_storage().nbytes(), layer.weight.nbytes // 1024) == (1, 1024)
+
+
+def test_batch_invariance_is_refused_by_name(on_rank, monkeypatch):
+    monkeypatch.setenv("VLLM_BATCH_INVARIANT", "1")
+    with pytest.raises(ValueError, match="VLLM_BATCH_INVARIANT"):
+        on_rank(0, linear.ReplicatedLinear, K, 80)
+
+
+def test_an_all_to_all_backend_that_needs_its_own_kernels_is_refused_by_name():
+    def experts(backend):
+        parallel = dataclasses.replace(FusedMoEParallelConfig.make_no_parallel(), dp_size=2, ep_size=2, use_ep=True)
+        config = SimpleNamespace(moe_parallel_config=dataclasses.replace(parallel, all2all_backend=backend))
+        settings = {"activation": SimpleNamespace(value="silu"), "swiglu_limit": None}
+        layer = SimpleNamespace(moe_config=config, apply_router_weight_on_input=False, **settings)
+        return _experts.ExpertsMethod(layer, "block.experts", 4.0, "trellis")
+
+    experts("allgather_reducescatter")
+    with pytest.raises(NotImplementedError, match="`deepep_low_latency`"):
+        experts("deepep_low_latency")
 
 
 def test_a_sharded_state_is_refused_by_name(on_rank):

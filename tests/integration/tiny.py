@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from peft import LoraConfig, get_peft_model
 from safetensors.torch import load_file, save_file
 from transformers import AutoConfig, AutoModelForCausalLM
 
@@ -95,6 +94,8 @@ def distance(found, expected):
 
 def saved_adapter(folder, target, **options):
     """A random adapter, made on the dense model. Returns its logits there."""
+    from peft import LoraConfig, get_peft_model
+
     torch.manual_seed(0)
     model = get_peft_model(load(folder), LoraConfig(r=4, **options))
     for parameter in model.parameters():

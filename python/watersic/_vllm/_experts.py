@@ -10,9 +10,10 @@ from vllm.model_executor.layers.fused_moe.fused_moe_method_base import FusedMoEM
 from .._arrays import shape_of
 from .._experts import Activation, ClampedSilu, Expert
 from .._native import PackedLayer
-from ..torch import _kernels, _ops
+from ..torch import _kernels
+from . import _handles
 from ._dummy import dummy_layer
-from ._loading import Loading, placeholder, sliced
+from ._loading import Loading, sliced, weight_beside
 
 _PLAIN: dict[str, Activation] = {"silu": "silu", "gelu": "gelu", "gelu_tanh": "gelu_tanh", "relu2": "relu2"}
 _GPT_OSS = ClampedSilu(1.702, 7.0, 1.0)
@@ -27,6 +28,12 @@ class ExpertsMethod(FusedMoEMethodBase):
         self.activation = _activation(layer, name)
         if layer.apply_router_weight_on_input:
             raise NotImplementedError(f"watersic cannot run `{name}`, whose router weighs the experts' input")
+        parallel = self.moe.moe_parallel_config
+        if parallel.use_all2all_kernels and not parallel.use_ag_rs_all2all_kernels:
+            raise NotImplementedError(
+                f"watersic cannot run `{name}` with the all-to-all backend `{parallel.all2all_backend}`: "
+                "use --all2all-backend allgather_reducescatter"
+            )
         lora = getattr(get_current_vllm_config_or_none(), "lora_config", None)
         if lora is not None and lora.target_modules is None:
             advice = "name the other layers with --lora-target-modules"
@@ -52,8 +59,10 @@ class ExpertsMethod(FusedMoEMethodBase):
         self.channels = range(self.moe.tp_rank * share, (self.moe.tp_rank + 1) * share)
 
         slots = num_experts * len(self.shards)
-        layer.register_parameter("w13_weight", placeholder(int(slots * share * hidden_size * self.bits / 8), self.load))
-        layer.register_parameter("w2_weight", placeholder(num_experts, self.load))
+        layer.register_parameter(
+            "w13_weight", self.loading.placeholder(int(slots * share * hidden_size * self.bits / 8), self.load)
+        )
+        layer.register_parameter("w2_weight", self.loading.placeholder(num_experts, self.load))
         self.device = layer.w13_weight.device
         sizes = {"w13_bias": (len(self.shards) - 1) * share, "w2_bias": hidden_size}
         for key, size in sizes.items() if self.moe.has_bias else ():
@@ -61,6 +70,7 @@ class ExpertsMethod(FusedMoEMethodBase):
             bias.weight_loader = extra["weight_loader"]
             layer.register_parameter(key, bias)
         self._layer = [layer]
+        self.handle = _handles.handle_of(self._mix, self.device)
 
     def load(
         self,
@@ -131,7 +141,11 @@ class ExpertsMethod(FusedMoEMethodBase):
         ids = topk_ids.view(torch.int32) if topk_ids.dtype == torch.uint32 else topk_ids
         if layer.expert_map is not None:
             ids = torch.where(ids < 0, -1, layer.expert_map[ids])
-        return _ops.experts(x, ids, topk_weights, layer.w13_weight, self.layout)
+        return _handles.experts(self.handle, x, ids, topk_weights)
+
+    def _mix(self, x: torch.Tensor, ids: torch.Tensor, shares: torch.Tensor) -> torch.Tensor:
+        image = _kernels.Image(weight_beside(self._layer[0], "w13_weight", x), self.layout or ())
+        return _kernels.mix(x, ids, shares, image)
 
 
 def _activation(layer: Any, name: str) -> Activation:

@@ -3,6 +3,7 @@
 The tensor has the model's dtype, because model code casts its activations to `weight.dtype`.
 """
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
@@ -10,7 +11,8 @@ from typing import Literal, TypeAlias
 import torch
 
 from .._native import PackedLayer
-from ..torch import _kernels, _ops
+from ..torch import _kernels
+from ..torch._eager import Shortcut
 
 # One rank's share of one projection. It is `None` where the rank has no rows of it.
 Piece: TypeAlias = "PackedLayer | torch.Tensor | None"
@@ -30,13 +32,20 @@ class Fused:
     image_size: int
     layout: tuple[int, ...]
 
+    @functools.cached_property
+    def _shortcut(self) -> Shortcut | None:
+        is_one_image = bool(self.layout) and len(self.runs) == 1
+        return Shortcut(self.layout, (self.packed_rows, self.in_features)) if is_one_image else None
+
     def multiply(self, x: torch.Tensor, weight: torch.Tensor, bias: torch.Tensor | None) -> torch.Tensor:
+        if self._shortcut is not None:
+            return self._shortcut.multiply(x, weight, bias)
         if len(self.runs) == 1 and self.packed_rows:
-            return _ops.linear(x, weight, bias, self.packed_rows, self.layout)
+            return _kernels.multiply(x, weight, bias, self.packed_rows, self.layout)
 
         products: dict[str, torch.Tensor] = {}
         if self.packed_rows:
-            products["packed"] = _ops.linear(x, self._image(weight), None, self.packed_rows, self.layout)
+            products["packed"] = _kernels.multiply(x, self._image(weight), None, self.packed_rows, self.layout)
         if self.dense_rows:
             products["dense"] = torch.nn.functional.linear(x, self._dense(weight))
         columns = []
@@ -52,7 +61,8 @@ class Fused:
     def look_up(self, ids: torch.Tensor, weight: torch.Tensor) -> torch.Tensor:
         """For a layer of one projection. vLLM never asks for a row of padding, unless a rank has nothing else."""
         if self.packed_rows:
-            return _ops.embedding(ids, weight, self.packed_rows, self.in_features, weight.dtype, self.layout)
+            image, shape = _kernels.Image(weight, self.layout), (self.packed_rows, self.in_features)
+            return _kernels.look_up(ids, image, shape, weight.dtype)
         if self.dense_rows:
             return torch.nn.functional.embedding(ids, self._dense(weight))
         return weight.new_zeros((*ids.shape, self.in_features))

@@ -1,9 +1,9 @@
 """What the methods for layers and for experts share as they load."""
 
-import hashlib
 from typing import Any
 
 import torch
+from vllm import envs
 from vllm.config import get_current_vllm_config_or_none
 from vllm.utils.torch_utils import get_accelerator_view_from_cpu_tensor
 
@@ -15,12 +15,28 @@ class Loading:
     """One module's weights on their way into a parameter. It is made while vLLM builds the model."""
 
     def __init__(self, name: str) -> None:
-        self._name, self._config = name, get_current_vllm_config_or_none()
-        load_format = str(self._config.load_config.load_format) if self._config else "auto"
+        self._name, config = name, get_current_vllm_config_or_none()
+        load_format = str(config.load_config.load_format) if config else "auto"
         if "sharded" in load_format:
             raise ValueError(f"watersic cannot use the load format `{load_format}`: load the quantized folder")
+        if envs.VLLM_BATCH_INVARIANT:
+            raise ValueError(
+                "watersic cannot serve with VLLM_BATCH_INVARIANT=1: its kernels split their sums by the batch's size"
+            )
         self.is_dummy = load_format == "dummy"
+        self._is_prefetched = config is not None and config.offload_config.prefetch.offload_group_size > 0
         self._in_use: object = None
+
+    def placeholder(self, size: int, loader: Any) -> torch.nn.Parameter:
+        """`--cpu-offload-gb` spends its budget before any weights are loaded, so `size` should be about theirs.
+
+        It holds one byte, since the memory pool of sleep mode would not give a larger block to weights of another size.
+        Only the prefetching offloader needs a real tensor.
+        """
+        data = torch.empty(size if self._is_prefetched else 1, dtype=torch.uint8).expand(size)
+        parameter = torch.nn.Parameter(data, requires_grad=False)
+        parameter.weight_loader = loader
+        return parameter
 
     def parse(self, tensor: torch.Tensor) -> "PackedLayer | torch.Tensor":
         try:
@@ -35,7 +51,7 @@ class Loading:
                 f"the new weights of `{self._name}` have other widths than those that vLLM started with, for which its "
                 "memory and graphs were made: start it on the new folder"
             )
-        if (param.shape, param.dtype) == (data.shape, data.dtype):
+        if (param.shape, param.dtype) == (data.shape, data.dtype) and param.is_contiguous():
             param.data.copy_(data)
         elif getattr(param, "_vllm_is_uva_offloaded", False):
             param.data = get_accelerator_view_from_cpu_tensor(data.pin_memory())
@@ -45,19 +61,14 @@ class Loading:
             param.data = data.to(param.device)
 
     def finish(self, layout: object) -> None:
-        """vLLM caches compiled graphs by its configuration alone, and ours hold the sizes and layouts of weights."""
-        extra = getattr(self._config, "additional_config", None)
-        if self._in_use is None and isinstance(extra, dict):
-            text = f"{extra.get('watersic_layouts')} {layout}"
-            extra["watersic_layouts"] = hashlib.sha256(text.encode()).hexdigest()
+        """From now on vLLM may capture graphs, which hold the layout."""
         self._in_use = layout
 
 
-def placeholder(size: int, loader: Any) -> torch.nn.Parameter:
-    """`--cpu-offload-gb` spends its budget before any weights are loaded, so `size` should be about theirs."""
-    parameter = torch.nn.Parameter(torch.empty(size, dtype=torch.uint8), requires_grad=False)
-    parameter.weight_loader = loader
-    return parameter
+def weight_beside(layer: Any, name: str, x: torch.Tensor) -> torch.Tensor:
+    """A compiled graph does not see the parameter, and so drops the copy that an offloader makes of it."""
+    weight = getattr(layer, name)
+    return weight if weight.device == x.device else weight.to(x.device, non_blocking=True)
 
 
 def sliced(layer: PackedLayer, rows: range, columns: range) -> PackedLayer:

@@ -1,5 +1,6 @@
 """The life of one layer's weights in vLLM: creation, loading, reloading and use."""
 
+import weakref
 from typing import Any
 
 import torch
@@ -7,10 +8,11 @@ from vllm.model_executor.layers.linear import LinearMethodBase
 
 from .._arrays import shape_of
 from .._native import PackedLayer
-from . import _shards
+from ..torch._eager import is_plain
+from . import _handles, _shards
 from ._dummy import dummy_layer
 from ._fused import Fused, Piece, fuse
-from ._loading import Loading, placeholder, sliced
+from ._loading import Loading, sliced, weight_beside
 
 
 class PackedMethod(LinearMethodBase):
@@ -40,8 +42,10 @@ class PackedMethod(LinearMethodBase):
         self.shards = _shards.output_shards(layer, self.name, output_partition_sizes)
 
         size = int(sum(output_partition_sizes) * input_size_per_partition * self.bits / 8) + len(self.shards)
-        layer.register_parameter("weight", placeholder(size, self.load))
-        self.device = layer.weight.device
+        layer.register_parameter("weight", self.loading.placeholder(size, self.load))
+        self.device, self.out_features = layer.weight.device, sum(output_partition_sizes)
+        self._layer = weakref.ref(layer)
+        self.multiplier, self.finder = (_handles.handle_of(one, self.device) for one in (self._multiply, self._look_up))
 
     def load(self, param: torch.Tensor, loaded_weight: torch.Tensor, shard_id: _shards.ShardId = None) -> None:
         """Takes a whole tensor of the checkpoint, packed or dense, and keeps this rank's share of it."""
@@ -100,10 +104,18 @@ class PackedMethod(LinearMethodBase):
         return layer
 
     def apply(self, layer: Any, x: torch.Tensor, bias: torch.Tensor | None = None) -> torch.Tensor:
-        return self._loaded().multiply(x, layer.weight, bias)
+        if is_plain(x):
+            return self._loaded().multiply(x, layer.weight, bias)
+        return _handles.linear(self.multiplier, x, bias, self.out_features)
+
+    def _multiply(self, x: torch.Tensor, bias: torch.Tensor | None, *_: object) -> torch.Tensor:
+        return self._loaded().multiply(x, weight_beside(self._layer(), "weight", x), bias)
 
     def embedding(self, layer: Any, ids: torch.Tensor) -> torch.Tensor:
-        return self._loaded().look_up(ids, layer.weight)
+        return _handles.embedding(self.finder, ids, len(self.columns), self.dtype)
+
+    def _look_up(self, ids: torch.Tensor, *_: object) -> torch.Tensor:
+        return self._loaded().look_up(ids, weight_beside(self._layer(), "weight", ids))
 
     def _loaded(self) -> Fused:
         if self.fused is None:

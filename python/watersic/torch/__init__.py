@@ -13,6 +13,7 @@ import torch
 from .._arrays import ensure_bias, ensure_last_axis, group
 from .._native import PackedLayer
 from . import _ops
+from ._eager import Shortcut, is_plain
 from ._experts import Experts
 from ._module import Device, PackedMatrix
 from ._precision import set_activations
@@ -28,6 +29,7 @@ class Linear(PackedMatrix):
     """
 
     bias: torch.nn.Parameter | None
+    _shortcut: Shortcut | None = None
 
     def __init__(
         self,
@@ -51,6 +53,17 @@ class Linear(PackedMatrix):
         self.register_parameter("bias", bias)
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
+        # A module's `__getattr__` is slow, and so is each Python call.
+        if is_plain(x) and self._layout and "bias" in self._parameters:
+            data, bias, shortcut = self._buffers["packed"], self._parameters["bias"], self._shortcut
+            if bias is None or not (bias.requires_grad and torch.is_grad_enabled()):
+                if shortcut is None or shortcut.layout is not self._layout:
+                    shortcut = self._shortcut = Shortcut(self._layout, self._shape)
+                if (y := shortcut.attempt(x, data, bias)) is not None:
+                    return y
+                if data.is_cuda:
+                    return shortcut.multiply(x, data, bias)
+
         ensure_last_axis("x", x.shape, self.in_features)
         if x.device.type in ("cpu", "cuda") and torch.is_autocast_enabled(x.device.type):
             x = x.to(torch.get_autocast_dtype(x.device.type))

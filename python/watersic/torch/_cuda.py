@@ -1,7 +1,8 @@
-"""The calls on a GPU, with torch's current stream and its allocator."""
+"""What calls on a GPU need of torch and of the driver: a stream, a checked view of the image, and graphs."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+import time
+from collections.abc import Callable
+from typing import Any
 
 import torch
 
@@ -11,47 +12,41 @@ from .. import _native
 DENSE_TOKENS = 1024
 # The expansion is a temporary tensor, of at most so many weights.
 _MOST_DENSE_WEIGHTS = 1 << 28
+# The driver tells of a graph's end a moment after it.
+_SECONDS_TO_HEAR_OF_A_GRAPHS_END = 0.5
 
 
-def repack(
-    layers: Sequence[_native.PackedLayer], device: torch.device, allocate: Callable[[int], int]
-) -> tuple[int, ...]:
-    """Returns the layout: the kernels' own words, and then whether the weights are within the range of float16."""
-    ensure_usable(device)
-    words, fit_float16 = _native.cuda_repack(layers, allocate)
-    return *words, int(fit_float16)
+def _public_stream(ordinal: int) -> int:
+    return int(torch.cuda.current_stream(ordinal).cuda_stream)
 
 
-def prefers_dense(tokens: int, dtype: torch.dtype, layout: Sequence[int], shape: tuple[int, int]) -> bool:
-    """torch's float32 product uses no tensor cores, so that type stays with the kernels."""
-    has_range = dtype == torch.bfloat16 or (dtype == torch.float16 and bool(layout[-1]))
-    return has_range and tokens >= DENSE_TOKENS and shape[0] * shape[1] <= _MOST_DENSE_WEIGHTS
+# The handle of a GPU's current stream. Triton and inductor take this way too: the public one costs microseconds.
+current_stream: Callable[[int], int] = getattr(torch._C, "_cuda_getCurrentRawStream", _public_stream)
 
 
-@contextmanager
-def view(data: torch.Tensor, layout: Sequence[int], shape: tuple[int, int]) -> Iterator["_native.CudaView"]:
-    with _entered(data.device) as place:
-        yield _native.CudaView((data.data_ptr(), data.nbytes, shape), layout[:-1], *place)
-
-
-@contextmanager
-def experts_view(data: torch.Tensor, layout: Sequence[int], features: int) -> Iterator["_native.CudaExpertsView"]:
-    with _entered(data.device) as place:
-        yield _native.CudaExpertsView((data.data_ptr(), data.nbytes, (features, features)), layout, *place)
-
-
-@contextmanager
-def _entered(device: torch.device) -> Iterator[tuple[int, int]]:
-    """Gives the GPU's number and its current stream."""
-    ensure_usable(device)
-    # A view makes its GPU current, and this puts torch's own choice back.
-    with torch.cuda.device(device):
-        yield device.index, torch.cuda.current_stream(device).cuda_stream
-
-
-def ensure_usable(device: torch.device) -> None:
+def prepare(device: torch.device) -> None:
+    """Fails unless the kernels run on `device`. They are loaded now, since a first call may come in a capture."""
     if device.type != "cuda" or torch.version.hip:
         raise RuntimeError(f"watersic runs on CPUs and NVIDIA GPUs, and {device} is neither")
     if not _native.HAS_CUDA:
         advice = "use `make wheel`, or give pip `-C build-args='--features cuda'`"
         raise RuntimeError(f"this watersic was built without CUDA: {advice}")
+    _native.cuda_prepare(torch.cuda.current_device() if device.index is None else device.index)
+
+
+def prefers_dense(dtype: torch.dtype, fits_float16: bool, shape: tuple[int, int]) -> bool:
+    """For a long prompt. torch's float32 product uses no tensor cores, so that type stays with the kernels."""
+    has_range = dtype == torch.bfloat16 or (dtype == torch.float16 and fits_float16)
+    return has_range and shape[0] * shape[1] <= _MOST_DENSE_WEIGHTS
+
+
+def ensure_not_in_a_graph(data: Any) -> None:
+    """A captured call holds its image's address and layout, and would go on reading that memory."""
+    deadline = time.monotonic() + _SECONDS_TO_HEAR_OF_A_GRAPHS_END
+    while data.is_cuda and _native.cuda_is_captured(data.data_ptr()):
+        if time.monotonic() > deadline:
+            raise RuntimeError(
+                "a CUDA graph reads these packed weights, and the new ones have other widths, so they cannot take the "
+                "same memory: delete the graph, or call `torch.compiler.reset()`, and then load them"
+            )
+        time.sleep(0.01)

@@ -6,12 +6,12 @@ itself. A GPU's cannot be read from the host without waiting, so it comes with a
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 
 from .. import _native
-from .._arrays import ensure_bias, ensure_last_axis
+from .._arrays import ensure_bias
 from .._experts import Activation, Expert, ensure_routes, for_native
 from . import _cuda
 from ._openmp import follow_torch
@@ -20,6 +20,9 @@ from ._precision import activations
 _TYPE_NAMES = {torch.float32: "float32", torch.float16: "float16", torch.bfloat16: "bfloat16"}
 # That of all memory from torch's allocators.
 _ALIGNMENT = 64
+# The views of GPU images that have passed their checks, by all that those depend on. They hold no GPU memory.
+_views: dict[tuple[Any, ...], Any] = {}
+_MOST_VIEWS = 1 << 14
 
 
 class Image(NamedTuple):
@@ -34,8 +37,10 @@ def repack(layers: Sequence[_native.PackedLayer], device: torch.device) -> Image
     if device.type == "cpu":
         _native.cpu_repack(layers, memory.allocate)
         return Image(memory.data, ())
-    layout = _cuda.repack(layers, device, memory.allocate)
-    return Image(memory.data, layout)
+    _cuda.prepare(device)
+    # The kernels' own words, and then whether the weights are within the range of float16.
+    words, fit_float16 = _native.cuda_repack(layers, memory.allocate)
+    return Image(memory.data, (*words, int(fit_float16)))
 
 
 def repack_experts(experts: Sequence[Expert], activation: Activation, device: torch.device) -> Image:
@@ -46,7 +51,7 @@ def repack_experts(experts: Sequence[Expert], activation: Activation, device: to
         own = _native.CpuExperts(given, activation)
         own.copy_to(memory.allocate(own.resident_bytes))
         return Image(memory.data, ())
-    _cuda.ensure_usable(device)
+    _cuda.prepare(device)
     layout = tuple(_native.cuda_repack_experts(given, activation, memory.allocate))
     return Image(memory.data, layout)
 
@@ -59,37 +64,37 @@ class _Memory:
         return int(self.data.data_ptr())
 
 
-def multiply(x: torch.Tensor, image: Image, bias: torch.Tensor | None, shape: tuple[int, int]) -> torch.Tensor:
-    """`x @ W.T + bias`."""
-    (n, k), type_name, data = shape, _type_name("x", x.dtype), _bytes_of(image, x, bias)
-    ensure_last_axis("x", x.shape, k)
+def multiply(x: torch.Tensor, data: torch.Tensor, bias: torch.Tensor | None, n: int, layout: Sequence[int]) -> Any:
+    """`x @ W.T + bias`, where `W` has `n` rows."""
+    *leading, k = x.shape or (0,)
+    tokens, type_name = math.prod(leading), _TYPE_NAMES.get(x.dtype) or _type_name("x", x.dtype)
     if bias is not None:
+        _ensure_beside(data, bias)
         ensure_bias(bias.shape, n)
-    tokens = math.prod(x.shape[:-1])
-    if data.is_cuda and _cuda.prefers_dense(tokens, x.dtype, image.layout, shape):
-        dense = expand(Image(data, image.layout), shape, x.dtype)
+    if layout and tokens >= _cuda.DENSE_TOKENS and _cuda.prefers_dense(x.dtype, bool(layout[-1]), (n, k)):
+        _ensure_beside(data, x)
+        dense = expand(Image(data, layout), (n, k), x.dtype)
         return torch.nn.functional.linear(x, dense, None if bias is None else bias.to(x.dtype)).contiguous()
 
     bias = None if bias is None else bias.float().contiguous()
-    y = x.new_empty((*x.shape[:-1], n))
-    rows, stride = _rows(x, k)
-    bias_address = 0 if bias is None else bias.data_ptr()
-    call = (type_name, tokens, rows.data_ptr(), stride, bias_address, y.data_ptr(), n)
-    if data.is_cuda:
-        with _cuda.view(data, image.layout, shape) as view:
-            # torch hands this memory out again only to later work on the same stream.
-            workspace = data.new_empty((view.workspace_bytes(tokens),), dtype=torch.uint8)
-            scratch = workspace.data_ptr(), workspace.nbytes
-            view.matmul(call, scratch, view.counters(tokens), overlap=data is image.data)
+    y = x.new_empty(*leading, n)
+    rows, stride = (x, k) if x.is_contiguous() else _rows(x, k)
+    call = (type_name, tokens, rows.data_ptr(), stride, 0 if bias is None else bias.data_ptr(), y.data_ptr(), n)
+    if layout:
+        view, ordinal, data = view_of(data, layout, (n, k), x)
+        # torch hands the workspace out again only to later work on the same stream.
+        view.matmul(call, _cuda.current_stream(ordinal), data)
     else:
+        data = _bytes_of(Image(data, layout), x)
         follow_torch()
-        _native.cpu_matmul((data.data_ptr(), data.nbytes, shape), call, activations())
+        _native.cpu_matmul((data.data_ptr(), data.nbytes, (n, k)), call, activations())
     return y
 
 
 def mix(x: torch.Tensor, ids: torch.Tensor, weights: torch.Tensor, image: Image) -> torch.Tensor:
     """The weighted sum of each token's experts."""
-    type_name, data = _type_name("x", x.dtype), _bytes_of(image, x, ids, weights)
+    type_name = _type_name("x", x.dtype)
+    _ensure_beside(image.data, ids, weights)
     ensure_routes(x.shape, ids.shape, weights.shape)
     if ids.dtype not in (torch.int64, torch.int32):
         raise TypeError(f"the experts' ids must be int64 or int32, not {ids.dtype}")
@@ -97,11 +102,11 @@ def mix(x: torch.Tensor, ids: torch.Tensor, weights: torch.Tensor, image: Image)
     (rows, stride), ids, weights, y = _rows(x, k), ids.contiguous(), weights.contiguous(), x.new_empty(x.shape)
     call = (type_name, tokens, rows.data_ptr(), stride, 0, y.data_ptr(), k)
     routes = (chosen, ids.data_ptr(), ids.element_size(), _type_name("the weights", weights.dtype), weights.data_ptr())
-    if data.is_cuda:
-        with _cuda.experts_view(data, image.layout, k) as view:
-            workspace = data.new_empty((view.workspace_bytes(tokens, chosen),), dtype=torch.uint8)
-            view.forward(call, routes, (workspace.data_ptr(), workspace.nbytes))
+    if image.layout:
+        view, ordinal, data = view_of(*image, (k, k), x, is_experts=True)
+        view.forward(call, routes, _cuda.current_stream(ordinal), data)
     else:
+        data = _bytes_of(image, x)
         follow_torch()
         _native.cpu_experts((data.data_ptr(), data.nbytes, (k, k)), call, routes, activations())
     return y
@@ -109,16 +114,17 @@ def mix(x: torch.Tensor, ids: torch.Tensor, weights: torch.Tensor, image: Image)
 
 def look_up(ids: torch.Tensor, image: Image, shape: tuple[int, int], dtype: torch.dtype) -> torch.Tensor:
     """`W[ids]`."""
-    type_name, data = _type_name("an embedding", dtype), _bytes_of(image, ids)
+    type_name = _type_name("an embedding", dtype)
     if ids.dtype not in (torch.int64, torch.int32):
         raise TypeError(f"the indices must be int64 or int32, not {ids.dtype}")
     ids = ids.long().contiguous()
     y = ids.new_empty((*ids.shape, shape[1]), dtype=dtype)
     arguments = ids.data_ptr(), ids.numel(), type_name, y.data_ptr()
-    if data.is_cuda:
-        with _cuda.view(data, image.layout, shape) as view:
-            view.lookup(*arguments)
+    if image.layout:
+        view, ordinal, data = view_of(*image, shape, ids)
+        view.lookup(*arguments, _cuda.current_stream(ordinal))
     else:
+        data = _bytes_of(image, ids)
         follow_torch()
         _native.cpu_lookup((data.data_ptr(), data.nbytes, shape), *arguments)
     return y
@@ -126,15 +132,36 @@ def look_up(ids: torch.Tensor, image: Image, shape: tuple[int, int], dtype: torc
 
 def expand(image: Image, shape: tuple[int, int], dtype: torch.dtype) -> torch.Tensor:
     """`W`, on the image's device."""
-    type_name, data = _type_name("a dense layer", dtype), _bytes_of(image)
-    dense = data.new_empty(shape, dtype=dtype)
-    if data.is_cuda:
-        with _cuda.view(data, image.layout, shape) as view:
-            view.dequantize(type_name, dense.data_ptr())
+    type_name, dense = _type_name("a dense layer", dtype), image.data.new_empty(shape, dtype=dtype)
+    if image.layout:
+        view, ordinal, data = view_of(*image, shape, dense)
+        view.dequantize(type_name, dense.data_ptr(), _cuda.current_stream(ordinal))
     else:
+        data = _bytes_of(image)
         follow_torch()
         _native.cpu_dequantize((data.data_ptr(), data.nbytes, shape), type_name, dense.data_ptr())
     return dense
+
+
+def view_of(
+    data: torch.Tensor, layout: Sequence[int], shape: tuple[int, int], operand: torch.Tensor, is_experts: bool = False
+) -> tuple[Any, int, torch.Tensor]:
+    """The view of a GPU's image, the GPU's number, and the tensor that must outlive the call."""
+    ordinal = operand.get_device()
+    key = data.data_ptr(), data.nbytes, data.dtype, ordinal, shape, is_experts, *layout
+    view = _views.get(key)
+    if view is not None and data.is_contiguous():
+        return view, ordinal, data
+
+    whole = _bytes_of(Image(data, layout), operand)
+    _cuda.prepare(whole.device)
+    kind, words = (_native.CudaExpertsView, layout) if is_experts else (_native.CudaView, layout[:-1])
+    view = kind((whole.data_ptr(), whole.nbytes, shape), words, (ordinal, whole.element_size()))
+    if whole is data:
+        if len(_views) >= _MOST_VIEWS:
+            _views.clear()
+        _views[key] = view
+    return view, ordinal, whole
 
 
 def _type_name(subject: str, dtype: torch.dtype) -> str:
@@ -143,12 +170,16 @@ def _type_name(subject: str, dtype: torch.dtype) -> str:
     return _TYPE_NAMES[dtype]
 
 
-def _bytes_of(image: Image, *operands: torch.Tensor | None) -> torch.Tensor:
+def _ensure_beside(data: torch.Tensor, *operands: torch.Tensor) -> None:
+    for operand in operands:
+        if operand.device != data.device:
+            raise RuntimeError(f"the layer is on {data.device}, but its input or bias is on {operand.device}")
+
+
+def _bytes_of(image: Image, *operands: torch.Tensor) -> torch.Tensor:
     """The image in one aligned piece, which is a copy only where a loader has put it at an odd address."""
     data = image.data
-    for operand in operands:
-        if operand is not None and operand.device != data.device:
-            raise RuntimeError(f"the layer is on {data.device}, but its input or bias is on {operand.device}")
+    _ensure_beside(data, *operands)
     if not (data.is_cuda if image.layout else data.is_cpu):
         made_for = "a GPU" if image.layout else "a CPU"
         raise RuntimeError(f"these weights are on {data.device}, but were repacked for {made_for}: move their module")

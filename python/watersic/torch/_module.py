@@ -7,7 +7,7 @@ import torch
 
 from .._arrays import shape_of
 from .._native import PackedLayer
-from . import _kernels, _ops
+from . import _cuda, _kernels, _ops
 from ._kernels import Image
 from ._stored import Stored, from_record, on_disk, to_record
 from ._view import DenseView, refuse_change
@@ -128,7 +128,7 @@ class PackedModule(torch.nn.Module):
     def __getstate__(self) -> dict[str, Any]:
         state: dict[str, Any] = super().__getstate__()
         buffers = self._buffers | {"packed": _marker(self.packed.device)}
-        return state | {"_buffers": buffers, "_kind": "meta", "_layout": (), "_host_image": None}
+        return state | {"_buffers": buffers, "_kind": "meta", "_layout": (), "_host_image": None, "_shortcut": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -174,13 +174,33 @@ class PackedModule(torch.nn.Module):
         is_assigned = self.packed.is_meta and local_metadata.get("assign_to_params_buffers")
         self._replace_layers(layers, state_dict[keys[0]].device if is_assigned else self.packed.device)
 
+    def _can_hold(self, image: Image) -> bool:
+        return (image.data.shape, tuple(image.layout)) == (self.packed.shape, tuple(self._layout))
+
     def _replace_layers(self, layers: Sequence[PackedLayer], device: torch.device) -> None:
+        """An image is filled again in place where it can be, so that a captured graph reads the new weights."""
+        users, before = list(self._stored.users), self._stored.layers
         self._stored.layers = on_disk(layers)
-        users = list(self._stored.users)
+        try:
+            images = {user.packed.device: user for user in users if user._has_image() and not user.packed.is_meta}
+            fresh = {place: user._repack(place) for place, user in images.items()}
+            fits = {place: user._can_hold(fresh[place]) for place, user in images.items()}
+            for place, user in images.items():
+                if not fits[place]:
+                    _cuda.ensure_not_in_a_graph(user.packed)
+        except BaseException:
+            self._stored.layers = before
+            raise
+
+        for place, (data, layout) in fresh.items():
+            with torch.inference_mode(False):
+                image = images[place].packed.copy_(data) if fits[place] else data.to(place)
+            for user in users:
+                if user._has_image() and user.packed.device == place:
+                    user.packed, user._layout, user._kind = image, layout, place.type
         for user in users:
-            user._kind = "meta"
-        for user in users:
-            user._place(device if user is self or user.packed.is_meta else user.packed.device)
+            if not user._has_image() or user.packed.is_meta:
+                user._place(device if user is self or user.packed.is_meta else user.packed.device)
 
 
 class PackedMatrix(PackedModule):

@@ -15,8 +15,7 @@ from ._kernels import Image
 
 
 def _linear(x: Tensor, weight: Tensor, bias: Tensor | None, out_features: int, layout: Sequence[int] = ()) -> Tensor:
-    in_features = x.shape[-1] if x.dim() else 0
-    return _kernels.multiply(x, Image(weight, layout), bias, (out_features, in_features))
+    return _kernels.multiply(x, weight, bias, out_features, layout)
 
 
 def _linear_backward(gradient: Tensor, weight: Tensor, in_features: int, layout: Sequence[int] = ()) -> Tensor:

@@ -216,7 +216,7 @@ mod gpu {
             (CudaExpertRotation::new(typical, ordinal, working_set)?, vec![], vec![]);
         for _ in 0..LEAST_SAMPLES {
             reads.push(time_of_read(rotation.stream(), working_set)?);
-            calls.push(rotation.pass(tokens)?);
+            calls.push(rotation.pass(tokens, watersic::half::f16::from_f32)?);
         }
         Ok(Timing::new(format!("ws_experts_{codebook}"), &calls, reads, working_set))
     }

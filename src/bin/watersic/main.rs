@@ -21,6 +21,7 @@ use std::process::ExitCode;
 
 use anyhow::{Result, anyhow};
 use clap::{Parser, Subcommand};
+use watersic::doctor;
 
 use self::output::Output;
 
@@ -56,6 +57,8 @@ enum Command {
     Inspect(inspect::Args),
     /// Time the matmul on this machine
     Bench(bench::Args),
+    /// Check this machine: compare every kernel with the CPU's result, and print a report
+    Doctor(doctor::Options),
     /// Show what each rate buys, against the limit and the paper's schemes
     #[cfg(feature = "theory")]
     Analyze(analyze::Args),
@@ -65,7 +68,7 @@ fn main() -> ExitCode {
     let cli = Cli::parse();
     let has_twin = matches!(cli.command, Command::Quantize(_) | Command::Eval(_));
     match run(cli) {
-        Ok(()) => ExitCode::SUCCESS,
+        Ok(code) => code,
         // The reader has seen enough, as `head` does.
         Err(error) if output::is_closed_pipe(&error) => ExitCode::SUCCESS,
         Err(error) => {
@@ -78,7 +81,7 @@ fn main() -> ExitCode {
     }
 }
 
-fn run(cli: Cli) -> Result<()> {
+fn run(cli: Cli) -> Result<ExitCode> {
     watersic::cpu::set_threads(cli.threads.map_or(0, usize::from));
     let threads = watersic::cpu::threads();
     let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build_global();
@@ -93,7 +96,13 @@ fn run(cli: Cli) -> Result<()> {
         Command::Matmul(args) => matmul::run(&args, output),
         Command::Inspect(args) => inspect::run(&args, output),
         Command::Bench(args) => bench::run(&args, output),
+        Command::Doctor(options) => {
+            let command = vec![std::env::current_exe()?.into(), "doctor".into()];
+            let passed = doctor::run(&options, &doctor::Host { command, python: "python3".into() }, cli.json)?;
+            return Ok(if passed { ExitCode::SUCCESS } else { ExitCode::FAILURE });
+        }
         #[cfg(feature = "theory")]
         Command::Analyze(args) => analyze::run(&args, output),
-    }
+    }?;
+    Ok(ExitCode::SUCCESS)
 }

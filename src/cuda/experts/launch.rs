@@ -6,6 +6,7 @@ use super::CudaExperts;
 use super::plan::Plan;
 use crate::Result;
 use crate::cuda::abi::*;
+use crate::cuda::catalog::Kernel;
 use crate::cuda::driver::parameter;
 use crate::cuda::kernels::Launch;
 use crate::cuda::plan::divisor;
@@ -54,12 +55,14 @@ impl CudaExperts {
         let (weights, weight_type) = routes.checked()?;
 
         let [x_size, y_size] = [call.x, call.y].map(|pointer| pointer.float_type.size() as u64);
+        let overlaps = call.overlap && self.kernels.overlaps;
         let mut device_routes = WsRoutes {
             ids: routes.ids,
             groups: if plan.sorts { scratch.groups } else { 0 },
             id_size: routes.id_size,
             pairs: plan.pairs as u32,
             experts: mixture.experts,
+            overlaps: overlaps.into(),
         };
         let hidden_row_bytes = u64::from(mixture.intermediate) * size_of::<f32>() as u64;
         let inputs = [
@@ -92,35 +95,37 @@ impl CudaExperts {
         let (y_row_bytes, splits) = ((strides.y_stride as u64).wrapping_mul(y_size), plan.halves[1].splits as u32);
         let mut combine = WsFinish { y, y_row_bytes, splits, width: mixture.features, ..activate };
 
-        let (kernels, multiply) = (&self.kernels, self.kernels.of(self.summary.codebook())?.experts);
+        let (kernels, multiply) = (&self.kernels, Kernel::Experts(self.summary.codebook()));
         let plain = |rows: usize, runs: u32| Launch::new([rows as u32, runs], WS_PLAIN_THREADS);
         let routed =
             |half: usize| Launch::new([plan.blocks(half), 1], WS_EXPERT_THREADS).shared_bytes(WS_EXPERT_SHARED_BYTES);
         let launches = [
-            (plain(mixture.experts as usize, 1), kernels.sort_pairs, parameter(&mut device_routes)),
+            (plain(mixture.experts as usize, 1), Kernel::SortPairs, parameter(&mut device_routes)),
             (routed(0), multiply, parameter(&mut inner)),
             (
                 plain(plan.pairs, mixture.intermediate.div_ceil(WS_PLAIN_THREADS)),
-                kernels.activate,
+                Kernel::Activate,
                 parameter(&mut activate),
             ),
             (routed(1), multiply, parameter(&mut down)),
             (
                 plain(strides.tokens, mixture.features.div_ceil(WS_COMBINED_VALUES)),
-                kernels.combine,
+                Kernel::Combine,
                 parameter(&mut combine),
             ),
         ];
         // With no choices at all, the last launch writes zeros.
         let first = if plan.pairs == 0 { launches.len() - 1 } else { usize::from(!plan.sorts) };
-        self.context.enter(|| {
-            launches[first..].iter().try_for_each(|&(launch, function, arguments)| {
-                let launch = launch.overlaps(call.overlap && kernels.overlaps);
+        let enqueue = || {
+            launches[first..].iter().try_for_each(|&(launch, kernel, arguments)| {
+                let launch = launch.overlaps(overlaps);
                 // SAFETY: the context is current, each kernel takes the one structure that it is paired with, the
                 // workspace was checked against the plan, and the caller vouches for the pointers.
-                unsafe { launch.enqueue(function, stream.cast(), &mut [arguments]) }
+                unsafe { launch.enqueue(kernels.function(kernel)?, stream.cast(), &mut [arguments]) }
             })
-        })
+        };
+        // SAFETY: the caller vouches for the stream.
+        unsafe { self.memory.use_on(&self.context, stream.cast(), enqueue) }
     }
 }
 

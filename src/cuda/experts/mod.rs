@@ -29,7 +29,7 @@ pub struct CudaExperts {
     address: u64,
     kernels: Arc<Kernels>,
     /// Dropped before the context, which may hold the last claim on it.
-    _memory: Holding,
+    memory: Holding,
     context: Context,
 }
 
@@ -43,7 +43,7 @@ impl CudaExperts {
         let (kernels, planned, mut memory) =
             (Kernels::get(&context)?, Planned::new(experts, activation)?, Holding::default());
         let address = memory.add_whole(&context, &planned.image()?)?;
-        Ok(Self { summary: planned.summary, address, kernels, _memory: memory, context })
+        Ok(Self { summary: planned.summary, address, kernels, memory, context })
     }
 
     /// Repacks experts for a stack that keeps weights in its own GPU memory: the words that describe the image, and the
@@ -64,7 +64,7 @@ impl CudaExperts {
         ensure_borrowable(address, bytes, summary.bytes())?;
         // SAFETY: the caller keeps the context alive.
         let context = unsafe { Context::current() }?;
-        Ok(Self { summary, address, kernels: Kernels::get(&context)?, _memory: Holding::default(), context })
+        Ok(Self { summary, address, kernels: Kernels::get(&context)?, memory: Holding::default(), context })
     }
 
     /// The length of the image of these experts.

@@ -295,3 +295,9 @@ impl fmt::Debug for Checkpoint {
         formatter.debug_tuple("Checkpoint").field(&self.path).finish()
     }
 }
+
+/// The safetensors files of a folder or a hub id, whatever its family.
+#[cfg(feature = "command")]
+pub(crate) fn weight_files(model: &Path) -> Result<Vec<PathBuf>> {
+    folder::weight_files(&hub::resolve(model, &mut drop)?)
+}
