@@ -17,7 +17,8 @@ mod cuda {
     use std::process::Command;
     use std::{env, fs, io, panic};
 
-    const FLAGS: [&str; 6] = ["kernels/watersic.cu", "-std=c++17", "-O3", "-fatbin", "--no-compress", "-Xptxas=-v"];
+    const FLAGS: [&str; 7] =
+        ["kernels/watersic.cu", "-Ikernels", "-std=c++17", "-O3", "-fatbin", "--no-compress", "-Xptxas=-v"];
     const FATBIN: &str = "watersic.fatbin";
     const LOG: &str = "ptxas.log";
 

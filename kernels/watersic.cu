@@ -1,14 +1,14 @@
 // The entry points. A matmul is one ws_matmul variant, named by codebook and tokens per block, after ws_prologue if
 // the tokens are many. Experts take ws_experts, ws_activate, ws_experts and ws_combine, after ws_sort_pairs if so.
 
-#include "dequantize.cuh"
-#include "epilogue.cuh"
-#include "experts/finish.cuh"
-#include "experts/matmul.cuh"
-#include "few.cuh"
-#include "many.cuh"
-#include "prefetch.cuh"
-#include "prologue.cuh"
+#include "expand/dequantize.cuh"
+#include "epilogue/epilogue.cuh"
+#include "epilogue/experts.cuh"
+#include "work/experts.cuh"
+#include "mainloop/few.cuh"
+#include "mainloop/many.cuh"
+#include "mainloop/prefetch.cuh"
+#include "activations/prologue.cuh"
 
 namespace ws {
 

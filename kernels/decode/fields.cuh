@@ -12,7 +12,7 @@
 
 #pragma once
 
-#include "../ptx.cuh"
+#include "ptx/common.cuh"
 
 namespace ws {
 

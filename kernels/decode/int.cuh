@@ -5,7 +5,7 @@
 
 #pragma once
 
-#include "fields.cuh"
+#include "decode/fields.cuh"
 
 namespace ws {
 

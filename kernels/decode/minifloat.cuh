@@ -12,7 +12,7 @@
 
 #pragma once
 
-#include "fields.cuh"
+#include "decode/fields.cuh"
 
 namespace ws {
 

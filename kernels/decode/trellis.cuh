@@ -3,7 +3,7 @@
 
 #pragma once
 
-#include "minifloat.cuh"
+#include "decode/minifloat.cuh"
 
 namespace ws {
 

@@ -6,7 +6,7 @@
 
 #pragma once
 
-#include "minifloat.cuh"
+#include "decode/minifloat.cuh"
 
 namespace ws {
 

@@ -2,8 +2,8 @@
 
 #pragma once
 
-#include "../floats.cuh"
-#include "routes.cuh"
+#include "ptx/floats.cuh"
+#include "work/routes.cuh"
 
 namespace ws {
 

@@ -5,10 +5,10 @@
 
 #pragma once
 
-#include "../few.cuh"
-#include "../outputs.cuh"
-#include "../slices.cuh"
-#include "routes.cuh"
+#include "mainloop/few.cuh"
+#include "epilogue/outputs.cuh"
+#include "epilogue/slices.cuh"
+#include "work/routes.cuh"
 
 namespace ws {
 

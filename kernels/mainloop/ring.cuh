@@ -5,9 +5,9 @@
 
 #pragma once
 
-#include "decode.cuh"
+#include "decode/step.cuh"
 #include "layer.cuh"
-#include "schedule.cuh"
+#include "work/layers.cuh"
 
 namespace ws {
 

@@ -3,10 +3,10 @@
 
 #pragma once
 
-#include "decode.cuh"
-#include "floats.cuh"
+#include "decode/step.cuh"
+#include "ptx/floats.cuh"
 #include "layer.cuh"
-#include "rotation.cuh"
+#include "epilogue/rotation.cuh"
 
 namespace ws {
 

@@ -2,9 +2,9 @@
 
 #pragma once
 
-#include "meeting.cuh"
-#include "outputs.cuh"
-#include "slices.cuh"
+#include "epilogue/split_k.cuh"
+#include "epilogue/outputs.cuh"
+#include "epilogue/slices.cuh"
 
 namespace ws {
 

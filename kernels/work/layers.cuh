@@ -7,7 +7,7 @@
 
 #include <type_traits>
 
-#include "ptx.cuh"
+#include "ptx/common.cuh"
 
 namespace ws {
 

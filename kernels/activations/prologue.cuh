@@ -2,8 +2,8 @@
 
 #pragma once
 
-#include "gather.cuh"
-#include "schedule.cuh"
+#include "activations/gather.cuh"
+#include "work/layers.cuh"
 
 namespace ws {
 

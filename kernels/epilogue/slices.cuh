@@ -5,9 +5,9 @@
 
 #pragma once
 
-#include "floats.cuh"
-#include "patch.cuh"
-#include "schedule.cuh"
+#include "ptx/floats.cuh"
+#include "epilogue/fragment.cuh"
+#include "work/layers.cuh"
 
 namespace ws {
 

@@ -6,7 +6,7 @@
 
 #pragma once
 
-#include "schedule.cuh"
+#include "work/layers.cuh"
 
 namespace ws {
 

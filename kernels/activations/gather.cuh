@@ -3,7 +3,7 @@
 
 #pragma once
 
-#include "floats.cuh"
+#include "ptx/floats.cuh"
 #include "layer.cuh"
 
 namespace ws {

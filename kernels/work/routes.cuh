@@ -3,7 +3,7 @@
 
 #pragma once
 
-#include "../ptx.cuh"
+#include "ptx/common.cuh"
 
 namespace ws {
 

@@ -3,7 +3,7 @@
 
 #pragma once
 
-#include "pipeline.cuh"
+#include "mainloop/ring.cuh"
 
 namespace ws {
 

@@ -2,9 +2,9 @@
 
 #pragma once
 
-#include "chunks.cuh"
-#include "meeting.cuh"
-#include "prefetch.cuh"
+#include "activations/chunks.cuh"
+#include "epilogue/split_k.cuh"
+#include "mainloop/prefetch.cuh"
 
 namespace ws {
 

@@ -2,10 +2,10 @@
 
 #pragma once
 
-#include "floats.cuh"
-#include "patch.cuh"
-#include "rotation.cuh"
-#include "schedule.cuh"
+#include "ptx/floats.cuh"
+#include "epilogue/fragment.cuh"
+#include "epilogue/rotation.cuh"
+#include "work/layers.cuh"
 
 namespace ws {
 

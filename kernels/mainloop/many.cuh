@@ -3,8 +3,8 @@
 
 #pragma once
 
-#include "meeting.cuh"
-#include "prefetch.cuh"
+#include "epilogue/split_k.cuh"
+#include "mainloop/prefetch.cuh"
 
 namespace ws {
 

@@ -2,7 +2,7 @@
 
 #pragma once
 
-#include "ptx.cuh"
+#include "ptx/common.cuh"
 
 namespace ws {
 
