@@ -16,17 +16,17 @@ use std::sync::Arc;
 
 pub use candle_core;
 use candle_core::backend::BackendStorage;
-use candle_core::{CpuStorage, CustomOp1, Layout, Module, Shape, Tensor};
+use candle_core::{CpuStorage, CustomOp1, DType, Layout, Module, Shape, Tensor};
 
 use crate::cpu::CpuLayer;
 use crate::error::{ensure, error};
 use crate::format::PackedFile;
 use crate::{Batch, Element, Error, PackedLayer, Result, memory};
 
-/// Takes the place of `candle_nn::Linear` for inference on the CPU. Cloning it shares the weights.
+/// Takes the place of `candle_nn::Linear` on the CPU. Cloning it shares the weights.
 ///
 /// The input is [..., K] in f32, f16 or bf16, and the output is [..., N] in the same type. An input whose tokens
-/// are evenly spaced rows is read in place; any other is made contiguous first. There is no backward pass.
+/// are evenly spaced rows is read in place; any other is made contiguous first. Gradients reach the input.
 #[derive(Clone, Debug)]
 pub struct PackedLinear {
     layer: Arc<CpuLayer>,
@@ -81,8 +81,8 @@ impl Module for PackedLinear {
             return Err(error!(InvalidInput, "the input has shape {:?}, but K is {k}", x.dims()).into());
         }
         match row_stride(x.layout()) {
-            Some(stride) => x.apply_op1_no_bwd(&Product { linear: self, stride }),
-            None => x.contiguous()?.apply_op1_no_bwd(&Product { linear: self, stride: k }),
+            Some(stride) => x.apply_op1(Product { linear: self.clone(), stride }),
+            None => x.contiguous()?.apply_op1(Product { linear: self.clone(), stride: k }),
         }
     }
 }
@@ -103,14 +103,14 @@ fn row_stride(layout: &Layout) -> Option<usize> {
     (stride >= k).then_some(stride)
 }
 
-struct Product<'a> {
-    linear: &'a PackedLinear,
+struct Product {
+    linear: PackedLinear,
     stride: usize,
 }
 
-impl Product<'_> {
+impl Product {
     fn run<T: Element>(&self, storage: &[T], start: usize, tokens: usize) -> Result<Vec<T>> {
-        let PackedLinear { layer, bias } = self.linear;
+        let PackedLinear { layer, bias } = &self.linear;
         let mut y = memory::zeroed(tokens.saturating_mul(layer.out_features()), "the layer's output")?;
         let x = storage.get(start..).unwrap_or_default();
         layer.matmul_batch(Batch::new(tokens).x_stride(self.stride), x, bias.as_deref(), &mut y)?;
@@ -118,7 +118,7 @@ impl Product<'_> {
     }
 }
 
-impl CustomOp1 for Product<'_> {
+impl CustomOp1 for Product {
     fn name(&self) -> &'static str {
         "watersic-matmul"
     }
@@ -135,5 +135,14 @@ impl CustomOp1 for Product<'_> {
             }
         };
         Ok((y, [leading, &[self.linear.out_features()]].concat().into()))
+    }
+
+    fn bwd(&self, x: &Tensor, _: &Tensor, gradient: &Tensor) -> candle_core::Result<Option<Tensor>> {
+        let (n, k) = (self.linear.out_features(), self.linear.in_features());
+        let mut weights = memory::zeroed::<f32>(n * k, "the layer's dense weights")?;
+        self.linear.layer.view().dequantize(&mut weights)?;
+        let rows = gradient.to_dtype(DType::F32)?.reshape((gradient.elem_count() / n, n))?;
+        let of_rows = rows.matmul(&Tensor::from_vec(weights, (n, k), x.device())?)?;
+        of_rows.reshape(x.shape())?.to_dtype(x.dtype()).map(Some)
     }
 }

@@ -29,13 +29,14 @@ impl Covariance {
     }
 
     #[staticmethod]
-    #[pyo3(signature = (channels, matrix, tokens, weight_sums=None))]
+    #[pyo3(signature = (channels, matrix, tokens, weight_sums=None, is_shrunk=false))]
     fn from_matrix(
         py: Python<'_>,
         channels: usize,
         matrix: PyBuffer<f64>,
         tokens: Option<u64>,
         weight_sums: Option<[f64; 2]>,
+        is_shrunk: bool,
     ) -> PyResult<Self> {
         let matrix = contents(&matrix)?;
         run(py, || {
@@ -45,7 +46,7 @@ impl Covariance {
                 (Some(tokens), None) => inner.with_tokens(tokens)?,
                 (Some(tokens), Some(sums)) => inner.with_weighted_tokens(tokens, sums)?,
             };
-            Ok(Self(counted.into()))
+            Ok(Self(counted.marked_shrunk(is_shrunk).into()))
         })
     }
 
@@ -59,6 +60,10 @@ impl Covariance {
 
     fn weight_sums(&self, py: Python<'_>) -> [f64; 2] {
         py.detach(|| self.read(encoder::Covariance::weight_sums))
+    }
+
+    fn is_shrunk(&self, py: Python<'_>) -> bool {
+        py.detach(|| self.read(encoder::Covariance::is_shrunk))
     }
 
     fn add(&self, py: Python<'_>, activations: PyBuffer<f32>, weights: PyBuffer<f32>) -> PyResult<()> {
@@ -87,8 +92,9 @@ pub fn encode(
     bits: f64,
     codebook: &str,
     row_weights: Option<PyBuffer<f32>>,
+    shrinks: bool,
 ) -> PyResult<(PackedLayer, Vec<String>)> {
-    let options = Options::new(bits).codebook(codebook.parse().map_err(exception)?);
+    let options = Options::new(bits).codebook(codebook.parse().map_err(exception)?).shrink(shrinks);
     let row_weights = row_weights.map(|buffer| buffer.to_vec(py)).transpose()?;
     let options = row_weights.into_iter().fold(options, Options::row_weights);
     let (weights, pool) = (contents(&weights)?, encoder_pool()?);

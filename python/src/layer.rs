@@ -1,58 +1,66 @@
 //! The device-neutral layer.
 
 use std::io::Write;
+use std::sync::Arc;
 
 use pyo3::buffer::PyBuffer;
 use pyo3::prelude::*;
 use pyo3::types::PyBytes;
+use watersic::format::PackedFile;
 
 use crate::pages::release_pages;
-use crate::work::run;
+use crate::work::{exception, run};
 
 /// One linear layer of N outputs by K inputs, as packed codes and scales. It is validated and immutable.
-#[pyclass(frozen, eq, module = "watersic")]
+#[pyclass(frozen, module = "watersic")]
 pub struct PackedLayer {
     pub inner: watersic::PackedLayer,
     /// Whether the record lies in a read-only, shared mapping of a file.
     is_mapped: bool,
+    /// The file that it was loaded from, and its name there.
+    pub home: Option<(Arc<PackedFile>, String)>,
 }
 
 impl PackedLayer {
     pub fn in_memory(inner: watersic::PackedLayer) -> Self {
-        Self { inner, is_mapped: false }
+        Self { inner, is_mapped: false, home: None }
     }
 
     /// # Safety
     ///
     /// The record must lie in a read-only, shared mapping of a file.
     pub unsafe fn mapped(inner: watersic::PackedLayer) -> Self {
-        let layer = Self { inner, is_mapped: true };
-        layer.read(|_| ());
+        let layer = Self { inner, is_mapped: true, home: None };
+        layer.release();
         layer
     }
 
-    /// Runs `action` on the layer, and then gives a mapped record's pages back to the system.
-    pub fn read<T>(&self, action: impl FnOnce(&watersic::PackedLayer) -> T) -> T {
+    /// Runs `action` on the layer, unless its file has changed.
+    pub fn read<T>(&self, action: impl FnOnce(&watersic::PackedLayer) -> watersic::Result<T>) -> watersic::Result<T> {
+        self.inner.ensure_intact()?;
         let outcome = action(&self.inner);
+        self.release();
+        outcome
+    }
+
+    /// Gives a mapped record's pages back to the system.
+    fn release(&self) {
         if self.is_mapped {
             // SAFETY: only `mapped` sets the flag, and its caller vouches for the mapping.
             unsafe { release_pages(self.inner.as_bytes()) };
         }
-        outcome
     }
 }
 
 /// As [`PackedLayer::read`], for several layers.
-pub fn read_all<T>(layers: &[Py<PackedLayer>], action: impl FnOnce(&[&watersic::PackedLayer]) -> T) -> T {
+pub fn read_all<T>(
+    layers: &[Py<PackedLayer>],
+    action: impl FnOnce(&[&watersic::PackedLayer]) -> watersic::Result<T>,
+) -> watersic::Result<T> {
+    layers.iter().try_for_each(|layer| layer.get().inner.ensure_intact())?;
     let outcome = action(&layers.iter().map(|layer| &layer.get().inner).collect::<Vec<_>>());
-    layers.iter().for_each(|layer| layer.get().read(|_| ()));
+    layers.iter().for_each(|layer| layer.get().release());
     outcome
-}
-
-impl PartialEq for PackedLayer {
-    fn eq(&self, other: &Self) -> bool {
-        self.inner == other.inner
-    }
 }
 
 #[pymethods]
@@ -65,8 +73,12 @@ impl PackedLayer {
     }
 
     /// The layer as it is stored in a checkpoint's U8 tensor `NAME.weight`.
-    fn to_bytes<'py>(&self, py: Python<'py>) -> Bound<'py, PyBytes> {
-        self.read(|layer| PyBytes::new(py, layer.as_bytes()))
+    fn to_bytes<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyBytes>> {
+        self.read(|layer| Ok(PyBytes::new(py, layer.as_bytes()))).map_err(exception)
+    }
+
+    fn __eq__(&self, other: &Self) -> PyResult<bool> {
+        self.read(|own| other.read(|other| Ok(own == other))).map_err(exception)
     }
 
     /// N.
@@ -122,7 +134,7 @@ impl PackedLayer {
     /// temporary one.
     fn _on_disk(&self, py: Python<'_>) -> PyResult<Self> {
         if self.is_mapped {
-            return Ok(Self { inner: self.inner.clone(), is_mapped: true });
+            return Ok(Self { inner: self.inner.clone(), is_mapped: true, home: self.home.clone() });
         }
         let map = py.detach(|| {
             let mut file = tempfile::tempfile()?;
@@ -135,7 +147,7 @@ impl PackedLayer {
     }
 
     fn __reduce__<'py>(&self, py: Python<'py>) -> PyResult<(Bound<'py, PyAny>, (Bound<'py, PyBytes>,))> {
-        Ok((py.get_type::<Self>().getattr("from_bytes")?, (self.to_bytes(py),)))
+        Ok((py.get_type::<Self>().getattr("from_bytes")?, (self.to_bytes(py)?,)))
     }
 
     fn __deepcopy__(this: Py<Self>, _memo: &Bound<'_, PyAny>) -> Py<Self> {

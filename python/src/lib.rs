@@ -42,7 +42,9 @@ mod _native {
     #[pymodule_export]
     use crate::layer::PackedLayer;
     #[pymodule_export]
-    use crate::recipe::{chat_script, quantize_model, text_windows, weight_files};
+    use crate::recipe::{
+        StoredTensors, chat_script, companion_names, ensure_as_published, quantize_model, text_windows,
+    };
     #[pymodule_export]
     use crate::threads::{set_cpus, set_threads};
 

@@ -41,6 +41,16 @@ const MOST_COPIES: usize = 8192;
 const WIDTH_SPREAD: f64 = 0.32;
 const OUTLIER_SHARE: f64 = 0.002;
 
+/// Refuses a benchmark that cannot fit in memory, before any of its weights are made.
+///
+/// `weights` are held as stored and as repacked. `values` is the floats of a call's input and output.
+pub fn ensure_room(weights: f64, bits: f64, values: f64, working_set: usize) -> Result<()> {
+    let stored = weights * bits / 8.0;
+    // A plain read has a working set of its own, and a call converts its input.
+    let bytes = stored + stored.max(working_set as f64) + working_set as f64 + 6.0 * values;
+    crate::memory::ensure_room(bytes as u64, "the benchmark")
+}
+
 /// A layer of random codes, with the widths that the encoder's own allocation gives to typical channels.
 pub fn typical_layer(n: usize, k: usize, bits: f64, codebook: Codebook) -> Result<PackedLayer> {
     seeded_layer(0, n, k, bits, codebook)

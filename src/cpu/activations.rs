@@ -15,6 +15,8 @@ const WEIGHT_ROOM: i32 = 2048;
 const ROUNDER: f32 = 12_582_912.0;
 /// A value of less than so many steps is drowned by its block's loud channels.
 const DROWNED: f32 = 1.5;
+/// The most error that one pass may leave, relative to its block. Gaussian values leave about half of this.
+const MOST_ERROR: f32 = 0.016;
 
 /// How a block's activations are held, which decides the kernel.
 #[derive(Clone, Copy, PartialEq)]
@@ -168,10 +170,12 @@ fn to_bytes<S: Simd>(mut values: [f32; BLOCK_COLUMNS], packing: &Packing) -> Qua
         let step = step.max(f32::MIN_POSITIVE);
 
         let (mut bytes, mut sum, mut drowned, mut live) = ([0; BLOCK_COLUMNS], 0, 0, 0);
+        let mut energy = 0;
         for column in 0..BLOCK_COLUMNS {
             let steps = values[column] * step.recip();
             bytes[column] = (steps + ROUNDER).to_bits() as i8;
             sum += i32::from(bytes[column]);
+            energy += i32::from(bytes[column]).pow(2);
             live += i32::from(steps != 0.0);
             drowned += i32::from(steps != 0.0 && steps.abs() < DROWNED);
             values[column] -= step * f32::from(bytes[column]);
@@ -179,7 +183,9 @@ fn to_bytes<S: Simd>(mut values: [f32; BLOCK_COLUMNS], packing: &Packing) -> Qua
         quantized.values[pass * SLOTS..][..SLOTS].copy_from_slice(&bytemuck::cast::<_, [i32; SLOTS]>(bytes));
         quantized.starts[pass] = start_of::<S>(sum, packing, true);
         quantized.scales[pass] = step * packing.gain() as f32;
-        if 2 * drowned <= live {
+        // In steps, rounding adds a twelfth to the energy for each value.
+        let is_accurate = live as f32 / 12.0 <= MOST_ERROR * MOST_ERROR * energy as f32;
+        if 2 * drowned <= live && is_accurate {
             break;
         }
     }

@@ -188,6 +188,7 @@ impl<'a> Repacker<'a> {
 
     /// For the given kernel, or else the fastest.
     pub(crate) fn plan(layers: &[&'a PackedLayer], kernel: Option<Kernel>) -> Result<Self> {
+        layers.iter().try_for_each(|layer| layer.ensure_intact())?;
         ensure_one_input(layers.iter().map(|layer| layer.in_features()))?;
         let mut this = Self { layers: Vec::new() };
         for &layer in layers {

@@ -88,7 +88,7 @@ impl CpuLayer {
         Repacker::with_kernel(&[layer], kernel)?.layer()
     }
 
-    fn view(&self) -> CpuView<'_> {
+    pub(crate) fn view(&self) -> CpuView<'_> {
         CpuView::of_parts(&self.parts, &self.image)
     }
 

@@ -45,6 +45,7 @@ impl Layout {
 }
 
 fn arrange<'a>(layers: &[&'a PackedLayer]) -> Result<(Layout, Vec<Arrangement<'a>>)> {
+    layers.iter().try_for_each(|layer| layer.ensure_intact())?;
     let arrangements: Vec<_> = layers.iter().map(|layer| Arrangement::new(layer)).collect();
     Ok((Layout::new(arrangements.iter().map(|arrangement| arrangement.shape).collect())?, arrangements))
 }

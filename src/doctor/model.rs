@@ -38,7 +38,8 @@ struct Unit {
 impl Selection {
     /// Fails at once where there would be nothing to check.
     pub fn new(path: &Path, block: usize) -> Result<Self> {
-        let files = if path.is_file() { vec![path.into()] } else { crate::model::weight_files(path)? };
+        let files =
+            if path.is_file() { vec![path.into()] } else { crate::model::PackedFolder::open(path, drop)?.files };
         let selection = Self { files, block };
         let has_layers = !selection.units(&selection.open()?).is_empty();
         ensure!(has_layers, InvalidInput, "{} has no packed layers in block {block}", path.display());

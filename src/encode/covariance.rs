@@ -28,6 +28,8 @@ pub struct Covariance {
     tokens: Option<u64>,
     /// The sum of the tokens' weights, and that of their squares.
     weight_sums: [f64; 2],
+    /// Whether the correlations have been weakened already.
+    is_shrunk: bool,
 }
 
 impl Covariance {
@@ -40,7 +42,7 @@ impl Covariance {
             "{channels} channels is outside the limits of 1 to {most}"
         );
         let lower = memory::zeroed(channels * channels, &format!("the covariance of {channels} channels"))?;
-        Ok(Self { channels, lower, tokens: Some(0), weight_sums: [0.0; 2] })
+        Ok(Self { channels, lower, tokens: Some(0), weight_sums: [0.0; 2], is_shrunk: false })
     }
 
     /// Takes a finished [K, K] matrix. Rounding may have left it slightly asymmetric or indefinite.
@@ -94,6 +96,18 @@ impl Covariance {
     #[doc(hidden)]
     pub fn weight_sums(&self) -> [f64; 2] {
         self.weight_sums
+    }
+
+    /// Whether [`Covariance::shrunk`] made this.
+    #[doc(hidden)]
+    pub fn is_shrunk(&self) -> bool {
+        self.is_shrunk
+    }
+
+    /// Restores what [`Covariance::is_shrunk`] gave.
+    #[doc(hidden)]
+    pub fn marked_shrunk(self, is_shrunk: bool) -> Self {
+        Self { is_shrunk, ..self }
     }
 
     /// K.
@@ -215,7 +229,7 @@ impl Covariance {
         self.tokens.ok_or_else(unknown)?;
         let kept = self.trust();
         self.lower_columns().flat_map(|column| &mut column[1..]).for_each(|value| *value *= kept);
-        Ok(self)
+        Ok(Self { is_shrunk: true, ..self })
     }
 
     /// As [`Covariance::shrunk`], but the K tokens that are imagined are like those of `prior`, of the same size.
@@ -223,11 +237,14 @@ impl Covariance {
     pub(crate) fn shrunk_toward(mut self, prior: &Self) -> Self {
         let kept = self.trust();
         self.mix(kept / self.divisor(), prior, (1.0 - kept) / prior.divisor());
-        Self { tokens: prior.tokens.max(self.tokens), weight_sums: [1.0; 2], ..self }
+        Self { tokens: prior.tokens.max(self.tokens), weight_sums: [1.0; 2], is_shrunk: true, ..self }
     }
 
     /// The share of an estimate that rests on the tokens seen, by Kish's effective number of them.
     fn trust(&self) -> f64 {
+        if self.is_shrunk || self.tokens.is_none() {
+            return 1.0;
+        }
         let [sum, squares] = self.weight_sums;
         let tokens = if squares > 0.0 { sum / squares * sum } else { 0.0 };
         tokens / (tokens + self.channels as f64)
@@ -260,6 +277,12 @@ impl Covariance {
     pub(crate) fn effective(&self) -> impl Fn(usize, usize) -> f64 + Sync + '_ {
         let empty = self.is_empty();
         move |i, j| if empty { f64::from(i == j) } else { self.entry(i, j) }
+    }
+
+    /// The same, as [`Covariance::shrunk`] would leave them if `shrinks`.
+    pub(super) fn estimate(&self, shrinks: bool) -> impl Fn(usize, usize) -> f64 + Sync + '_ {
+        let (entry, kept) = (self.effective(), if shrinks { self.trust() } else { 1.0 });
+        move |i, j| entry(i, j) * if i == j { 1.0 } else { kept }
     }
 
     pub(super) fn warning(&self) -> Option<Warning> {
@@ -318,10 +341,12 @@ mod tests {
         // There are twice as many tokens as channels, but each comes four times. Unseen text is white.
         let (weights, mut seen) = (noise(256 * K), Covariance::new(K).unwrap());
         seen.add(&noise(K / 2 * K).repeat(4)).unwrap();
-        let unseen_error = |covariance: &Covariance| {
-            let layer = encode(&weights, covariance, &Options::new(4.0)).unwrap().layer;
+        let unseen_error = |covariance: &Covariance, shrinks| {
+            let layer = encode(&weights, covariance, &Options::new(4.0).shrink(shrinks)).unwrap().layer;
             measure(&weights, &Covariance::new(K).unwrap(), &layer).unwrap().distortion
         };
-        assert!(4.0 * unseen_error(&seen.clone().shrunk().unwrap()) < unseen_error(&seen));
+        let by_default = unseen_error(&seen, true);
+        assert!(4.0 * by_default < unseen_error(&seen, false));
+        assert!((unseen_error(&seen.shrunk().unwrap(), true) / by_default - 1.0).abs() < 0.02, "it is shrunk twice");
     }
 }

@@ -37,8 +37,14 @@ pub(super) struct Factor {
 }
 
 impl Factor {
-    pub fn new(covariance: &Covariance, channel_rms: &[f64], budget: &Budget, codebook: Codebook) -> Result<Self> {
-        let (k, rate, entry) = (channel_rms.len(), budget.mean_width(), covariance.effective());
+    pub fn new(
+        covariance: &Covariance,
+        shrinks: bool,
+        channel_rms: &[f64],
+        budget: &Budget,
+        codebook: Codebook,
+    ) -> Result<Self> {
+        let (k, rate, entry) = (channel_rms.len(), budget.mean_width(), covariance.estimate(shrinks));
         let energy = |channel: usize| entry(channel, channel).abs() * channel_rms[channel].powi(2);
         let largest = Some((0..k).map(energy).fold(0.0, f64::max)).filter(|&largest| largest > 0.0).unwrap_or(1.0);
         let mut order: Vec<usize> = (0..k).collect();

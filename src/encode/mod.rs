@@ -27,6 +27,7 @@ pub(crate) mod gemm;
 mod layer_file;
 pub(crate) mod limit;
 pub(crate) mod measure;
+pub(crate) mod narrow;
 mod options;
 mod rounding;
 mod scaling;
@@ -77,7 +78,7 @@ pub fn encode(weights: &[f32], covariance: &Covariance, options: &Options) -> Re
     let scaled = Scaled::new(weights, k, options.row_weights.as_deref())?;
     let budget = Budget::new(options.bits, n, k);
     let mut warnings = Vec::from_iter(covariance.warning());
-    let factor = Factor::new(covariance, &scaled.channel_rms, &budget, options.codebook)?;
+    let factor = Factor::new(covariance, options.shrinks, &scaled.channel_rms, &budget, options.codebook)?;
 
     let coder =
         ChannelCoder { codebook: options.codebook, tile_weights: &scaled.tile_weights, is_rough: options.is_rough };

@@ -11,6 +11,7 @@ pub struct Options {
     pub(super) bits: f64,
     pub(super) codebook: Codebook,
     pub(super) row_weights: Option<Vec<f32>>,
+    pub(super) shrinks: bool,
     /// Whether to do without the fine search for alphas, which takes most of the time and gains a few percent.
     pub(crate) is_rough: bool,
 }
@@ -18,7 +19,7 @@ pub struct Options {
 impl Options {
     /// The trellis codebook at `bits` stored bits per weight, from 1 to 8, with every scale counted.
     pub fn new(bits: f64) -> Self {
-        Self { bits, codebook: Codebook::default(), row_weights: None, is_rough: false }
+        Self { bits, codebook: Codebook::default(), row_weights: None, shrinks: true, is_rough: false }
     }
 
     /// Chooses the codebook.
@@ -29,6 +30,12 @@ impl Options {
     /// Weights each output's squared error, for instance by its mean squared gradient. Only ratios matter.
     pub fn row_weights(self, row_weights: Vec<f32>) -> Self {
         Self { row_weights: Some(row_weights), ..self }
+    }
+
+    /// Whether a covariance that knows its number of tokens is first [shrunk](super::Covariance::shrunk), which gives
+    /// less error on inputs that it has not seen. This is on by default.
+    pub fn shrink(self, shrinks: bool) -> Self {
+        Self { shrinks, ..self }
     }
 
     pub(crate) fn ensure_rate(bits: f64) -> Result<()> {

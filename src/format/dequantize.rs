@@ -7,6 +7,7 @@ use crate::{Result, memory};
 impl PackedLayer {
     /// The dense weights, [N, K] in row-major order.
     pub fn dequantize(&self) -> Result<Vec<f32>> {
+        self.ensure_intact()?;
         let (n, k) = (self.out_features(), self.in_features());
         let mut weights = memory::zeroed::<f32>(n * k, &format!("a dense {n} x {k} matrix"))?;
         let factors: Vec<f64> = self.output_factors().collect();

@@ -2,11 +2,13 @@
 
 use std::fmt;
 use std::ops::Range;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use half::f16;
 
 use super::header::Header;
+use super::origin::Origin;
 use super::{Codebook, MAX_WIDTH, TILE, rotation};
 
 /// One linear layer, N outputs by K inputs, as packed codes and scales.
@@ -17,9 +19,11 @@ use super::{Codebook, MAX_WIDTH, TILE, rotation};
 #[derive(Clone)]
 pub struct PackedLayer {
     pub(super) header: Header,
-    pub(super) columns: std::sync::Arc<[Column]>,
+    pub(super) columns: Arc<[Column]>,
     /// The stored record, checksum included.
     pub(super) record: Bytes,
+    /// The file that the record is mapped from, and the checksum that it had there.
+    pub(super) origin: Option<(Arc<Origin>, u32)>,
 }
 
 /// One column of codes. A channel has one column, or several whose values add up.

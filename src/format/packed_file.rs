@@ -21,11 +21,16 @@ pub struct PackedFile {
 }
 
 impl PackedFile {
-    /// Opens a packed file. It must not be changed in place while anything taken from it is alive.
+    /// Opens a packed file. If it is later changed in place, using a layer from it is an error.
     pub fn open(path: impl AsRef<Path>) -> Result<Self> {
         let file = TensorFile::open(path)?;
         let checksums = read_checksums(&file).map_err(|cause| cause.about(file.path().display()))?;
         Ok(Self { file, checksums })
+    }
+
+    /// The path that was opened.
+    pub fn path(&self) -> &Path {
+        self.file.path()
     }
 
     /// The packed layers' names, sorted by their tensors' names.
@@ -44,7 +49,7 @@ impl PackedFile {
         if self.file.tensors.get(&stored).and_then(|tensor| layer_name(&stored, tensor)).is_none() {
             return Err(self.file.missing("layer", name, self.layer_names()));
         }
-        let layer = PackedLayer::parse(self.tensor(&stored)?.data);
+        let layer = PackedLayer::parse(self.tensor(&stored)?.data).map(|layer| layer.mapped_from(&self.file.origin));
         layer.map_err(|cause| cause.about(format_args!("{}: layer `{name}`", self.file.path().display())))
     }
 

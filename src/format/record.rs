@@ -1,9 +1,12 @@
 //! The byte record of one layer: writing it, and validating it on the way in.
 
+use std::sync::Arc;
+
 use bytes::{Buf, BufMut, Bytes};
 
 use super::header::{CHECKSUM_BYTES, HEADER_BYTES, Header};
 use super::layer::{Alpha, Column, PackedLayer, RowScale};
+use super::origin::Origin;
 use super::{Codebook, MAX_WIDTH, TILE, VERSION, ensure_readable};
 use crate::Result;
 use crate::error::{ensure, error};
@@ -119,7 +122,27 @@ impl PackedLayer {
         header.planes_per_tile = columns.iter().map(|column| usize::from(column.width)).sum();
         let expected = header.record_bytes();
         ensure!(expected == length as u64, Corrupt, "the layer has {length} bytes, but its header needs {expected}");
-        Ok(Self { header, columns: columns.into(), record })
+        Ok(Self { header, columns: columns.into(), record, origin: None })
+    }
+
+    fn body_and_checksum(&self) -> (&[u8], u32) {
+        let (body, mut checksum) = self.record.split_at(self.record.len() - CHECKSUM_BYTES);
+        (body, checksum.get_u32_le())
+    }
+
+    pub(super) fn mapped_from(self, origin: &Arc<Origin>) -> Self {
+        Self { origin: Some((Arc::clone(origin), self.body_and_checksum().1)), ..self }
+    }
+
+    /// Fails if the layer's file has been overwritten or cut since it was opened. Repacking, slicing, expanding and
+    /// saving check this themselves; call it before [`PackedLayer::as_bytes`] or a comparison.
+    pub fn ensure_intact(&self) -> Result<()> {
+        let Some((origin, expected)) = &self.origin else { return Ok(()) };
+        let is_touched = origin.is_touched()?;
+        // A file's time is too coarse to show a change that follows at once.
+        let (body, checksum) = self.body_and_checksum();
+        let is_intact = checksum == *expected && (!is_touched || crc32fast::hash(body) == checksum);
+        if is_intact { Ok(()) } else { Err(origin.changed()) }
     }
 }
 

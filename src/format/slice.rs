@@ -24,6 +24,7 @@ impl PackedLayer {
     }
 
     fn cut(&self, outputs: Range<usize>, inputs: Range<usize>) -> Result<Self> {
+        self.ensure_intact()?;
         let first_of = |channel: usize| self.columns().partition_point(|column| (column.channel as usize) < channel);
         let columns = &self.columns()[first_of(inputs.start)..first_of(inputs.end)];
         let start = self.first_row() + outputs.start;

@@ -1,25 +1,25 @@
 //! Reading any safetensors file through a memory map.
 
 use std::collections::{BTreeMap, HashMap};
-use std::fs::{self, File};
-use std::path::{Path, PathBuf};
+use std::path::Path;
+use std::sync::Arc;
 
-use bytes::Bytes;
 use safetensors::{SafeTensorError, SafeTensors};
 
 use super::Tensor;
 use super::conventions::{PLAIN_KEY, VERSION_KEY, layer_name};
+use super::origin::Origin;
 use super::record::MAGIC;
 use crate::error::{catch_damage, ensure, error};
 use crate::{Error, Result};
 
 /// An ordinary safetensors file, mapped into memory.
 ///
-/// The file must not be changed in place while it, or a tensor taken from it, is alive. Replacing it by a
-/// rename, as [`FileWriter`](super::FileWriter) does, is safe.
+/// Once the file has been changed in place, taking a tensor is an error. A tensor that was taken before is a view of the
+/// file, so use it at once. Replacing the file by a rename, as [`FileWriter`](super::FileWriter) does, changes nothing.
 #[derive(Clone, Debug)]
 pub struct TensorFile {
-    path: PathBuf,
+    pub(super) origin: Arc<Origin>,
     pub(super) tensors: BTreeMap<String, Tensor>,
     pub(super) metadata: HashMap<String, String>,
 }
@@ -28,7 +28,8 @@ impl TensorFile {
     /// Opens a file and validates its header.
     pub fn open(path: impl AsRef<Path>) -> Result<Self> {
         let path = path.as_ref();
-        let bytes = map(path)?;
+        let origin = Arc::new(Origin::open(path)?);
+        let bytes = origin.map()?;
         // The safetensors crate's sum of the sizes can overflow: a panic in a debug build, and a wrap otherwise.
         let absurd = || error!(Corrupt, "{}: the header's sizes are absurd", path.display());
         let parsed = catch_damage("the header", || SafeTensors::read_metadata(&bytes)).map_err(|_| absurd())?;
@@ -41,16 +42,12 @@ impl TensorFile {
             let (start, end) = info.data_offsets;
             (name, Tensor { dtype: info.dtype, shape: info.shape.clone(), data: data.slice(start..end) })
         });
-        Ok(Self {
-            path: path.into(),
-            tensors: tensors.collect(),
-            metadata: header.metadata().clone().unwrap_or_default(),
-        })
+        Ok(Self { origin, tensors: tensors.collect(), metadata: header.metadata().clone().unwrap_or_default() })
     }
 
     /// The path that was opened.
     pub fn path(&self) -> &Path {
-        &self.path
+        &self.origin.path
     }
 
     /// The tensors' names, sorted.
@@ -83,6 +80,7 @@ impl TensorFile {
 
     /// The tensor of this name.
     pub fn tensor(&self, name: &str) -> Result<Tensor> {
+        self.origin.ensure_unchanged()?;
         self.tensors.get(name).cloned().ok_or_else(|| self.missing("tensor", name, self.names()))
     }
 
@@ -94,19 +92,14 @@ impl TensorFile {
             (_, 0) => shown.join(", "),
             (_, more) => format!("{} and {more} more", shown.join(", ")),
         };
-        error!(InvalidInput, "{} has no {what} `{name}`; it has {list}", self.path.display())
+        error!(InvalidInput, "{} has no {what} `{name}`; it has {list}", self.path().display())
     }
 }
 
-/// Maps a whole regular file.
-pub(crate) fn map(path: &Path) -> Result<Bytes> {
-    let io = |cause| Error::io(path, cause);
-    // Checked before opening, because opening a pipe blocks.
-    ensure!(fs::metadata(path).map_err(io)?.is_file(), InvalidInput, "{} is not a regular file", path.display());
-    let file = File::open(path).map_err(io)?;
-    // SAFETY: the map is read-only, and `TensorFile` documents that the file must not change in place.
-    let map = unsafe { memmap2::Mmap::map(&file) }.map_err(io)?;
-    Ok(Bytes::from_owner(map))
+/// Maps a whole regular file, to be read at once.
+#[cfg(feature = "model")]
+pub(crate) fn map(path: &Path) -> Result<bytes::Bytes> {
+    Origin::open(path)?.map()
 }
 
 /// A repository that was cloned without Git LFS has these in place of its large files.

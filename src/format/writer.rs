@@ -8,6 +8,7 @@ use safetensors::Dtype;
 use serde_json::json;
 
 use super::conventions::{CHECKSUMS_KEY, LAYER_SUFFIX, PLAIN_KEY, VERSION_KEY, checksum, layer_name};
+use super::readers::Readers;
 use super::tensor::dtype_of;
 use super::{PackedLayer, Tensor, VERSION, atomic};
 use crate::error::ensure;
@@ -31,6 +32,7 @@ const METADATA: &str = "__metadata__";
 #[derive(Clone, Debug, Default)]
 pub struct FileWriter {
     entries: BTreeMap<String, Entry>,
+    pub(crate) readers: Readers,
 }
 
 #[derive(Clone, Debug)]
@@ -67,8 +69,14 @@ impl FileWriter {
         Self::default()
     }
 
+    /// Keeps the file from all who cannot read `source`.
+    pub fn as_private_as(&mut self, source: impl AsRef<Path>) {
+        self.readers = self.readers.and_of(source.as_ref());
+    }
+
     /// Adds a packed layer.
     pub fn add_layer(&mut self, name: &str, layer: &PackedLayer) -> Result<()> {
+        layer.ensure_intact()?;
         let tensor = Tensor { dtype: Dtype::U8, shape: vec![layer.record.len()], data: layer.record.clone() };
         self.insert(format!("{name}{LAYER_SUFFIX}"), Entry::Stored(tensor))
     }
@@ -123,7 +131,7 @@ impl FileWriter {
         }
         let mut header = (header + "}").into_bytes();
         header.resize(header.len().next_multiple_of(8), b' ');
-        atomic::write(path, |file| {
+        atomic::write_for(self.readers, path, |file| {
             let mut put = |bytes: &[u8]| file.write_all(bytes).map_err(|cause| Error::io(path, cause));
             put(&(header.len() as u64).to_le_bytes())?;
             put(&header)?;

@@ -28,7 +28,8 @@ mod text;
 pub use checkpoint::Checkpoint;
 pub use checkpoint::export::{DequantizeOptions, DequantizeReport, dequantize};
 #[cfg(feature = "command")]
-pub(crate) use checkpoint::weight_files;
+#[doc(hidden)]
+pub use checkpoint::packed::PackedFolder;
 pub use progress::{Event, Progress};
 pub use recipe::{LayerReport, QuantizeOptions, QuantizeReport};
 pub use runtime::calibrator::quantize;

@@ -194,7 +194,8 @@ impl Analysis {
                         (point, (rate == PROFILE_RATE).then(|| quantized.channel_rates(search.shaping)))
                     }
                     Recipe::Packed(codebook) => {
-                        let encoded = encode(weights, covariance, &Options::new(rate).codebook(*codebook))?;
+                        let encoded =
+                            encode(weights, covariance, &Options::new(rate).codebook(*codebook).shrink(false))?;
                         // A missed rate shows in the point itself.
                         details.warnings = encoded.warnings;
                         details.warnings.retain(|warning| !matches!(warning, Warning::RateMissed { .. }));

@@ -85,6 +85,17 @@ fn loud_channels_do_not_drown_the_others() {
 }
 
 #[test]
+fn channels_of_twenty_to_fifty_sigma_cost_no_accuracy() {
+    let layer = even_layer(Codebook::Trellis, 4, 256, |_| ());
+    for loudness in [10.0, 20.0, 35.0, 50.0] {
+        let mut x = gaussian(7, 4 * 256);
+        x.iter_mut().step_by(128).for_each(|value| *value = loudness);
+        let y = product(&CpuLayer::new(&layer).unwrap(), &x, ActivationBits::Eight);
+        assert!(relative_error(&y, &exact_product(&layer, &x, None)) < 0.012, "{loudness}");
+    }
+}
+
+#[test]
 fn extreme_tokens_leave_the_others_alone() {
     let (layer, mut x) = (random_layer(8, Codebook::Trellis, 64, 256, &[3, 4]), gaussian(9, 7 * 256));
     for (token, scale) in x.chunks_mut(256).zip([1e25, 1e-25, 0.0]) {

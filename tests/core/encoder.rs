@@ -111,12 +111,12 @@ fn a_weight_counts_as_repeats_of_its_token() {
 #[test]
 fn singular_and_slightly_wrong_covariances_encode() {
     let (weights, mut x) = clean();
-    let (encoded, report) = run(&weights, &covariance_of(&x[..8 * K], K), &Options::new(4.0));
+    let (encoded, report) = run(&weights, &covariance_of(&x[..8 * K], K), &Options::new(4.0).shrink(false));
     assert_mentions(&encoded.warnings[0], &["8 calibration tokens", "256"]);
     assert!(report.relative_error < 0.05 && relative_error(&encoded.layer.dequantize().unwrap(), &weights) < 0.3);
 
     x.chunks_mut(K).for_each(|token| token.copy_within(..K / 2, K / 2));
-    assert!(at_four_bits(&weights, &x).relative_error < 0.02);
+    assert!(run(&weights, &covariance_of(&x, K), &Options::new(4.0).shrink(false)).1.relative_error < 0.02);
 
     let mut rounded = covariance_of(&x, K).to_matrix().unwrap();
     rounded.iter_mut().zip(gaussian(4, K * K)).for_each(|(value, noise)| *value *= 1.0 + 1e-3 * f64::from(noise));

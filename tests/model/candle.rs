@@ -57,3 +57,13 @@ fn wrong_inputs_are_named() {
     assert_mentions(refusal(&[2, K], DType::F64), &["F64", "f32"]);
     assert_mentions(linear.with_bias(&[0.0; 3]).unwrap_err(), &["3 values", "70"]);
 }
+
+#[test]
+fn the_gradient_reaches_the_input() {
+    let layer = random_layer(1, Codebook::Trellis, N, K, &[3, 4]);
+    let x = candle_core::Var::ones((2, 3, K), DType::F32, &Device::Cpu).unwrap();
+    let gradients = PackedLinear::new(&layer).unwrap().forward(&x).unwrap().sum_all().unwrap().backward().unwrap();
+    let weights = layer.dequantize().unwrap();
+    let sums: Vec<f32> = (0..K).map(|column| weights.iter().skip(column).step_by(K).sum()).collect();
+    assert!(relative_error(&values(gradients.get(&x).unwrap()), &sums.repeat(6)) < 1e-4);
+}

@@ -181,7 +181,7 @@ fn json_files_load_however_they_were_saved() {
     let savers: [fn(&str) -> Vec<u8>; 3] = [
         |text| format!("\u{feff}\r\n{}\r\n\r\n", text.replace('\n', "\r\n")).into(),
         |text| utf16(&format!("\u{feff}{text}"), u16::to_le_bytes),
-        |text| utf16(text, u16::to_be_bytes),
+        |text| utf16(&format!("\u{feff}{text}"), u16::to_be_bytes),
     ];
     for save in savers {
         for (name, bytes) in clean.iter().filter(|(name, _)| name.ends_with(".json")) {

@@ -91,7 +91,7 @@ fn a_full_disk_leaves_no_output_and_the_work_is_kept() {
     let workspace = Tiny::new("llama").save();
     let line = |output: &str| format!("quantize dense --calibration text --samples 4 --context 64 -o {output}");
     succeeds(&mut workspace.command(&line("whole")));
-    for (bytes, file) in [(50_000, "input-0"), (200_000, "model-00001")] {
+    for (bytes, file) in [(50_000, "input-0"), (200_000, "model.safetensors")] {
         let mut limited = workspace.command(&line("q"));
         // SAFETY: the child only makes two system calls, which are safe between `fork` and `exec`.
         unsafe {
@@ -164,6 +164,8 @@ fn what_is_too_large_is_refused_under_a_memory_cap() {
         ("eval dense --text long --samples 100000 --context 80", &["tokenizing", "GB"][..]),
         ("eval dense --text list.json", &["JSON list", "256 MiB"]),
         ("quantize dense --samples 65536 --context 256 -o q", &["calibrating", "GB"]),
+        ("bench --shape 1000000x100000", &["benchmark", "GB"]),
+        ("bench --tokens 1000000", &["benchmark", "GB"]),
         ("inspect header", &["header"]),
         ("inspect sizes", &["truncated"]),
         ("quantize counts.gguf -o q", &["counts.gguf"]),

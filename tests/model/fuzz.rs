@@ -95,7 +95,8 @@ fn damaged_text() {
     let (workspace, mut rng) = (Tiny::new("llama").save(), rng(3));
     let (model, options) = (workspace.open("dense"), EvalOptions::new().samples(2).context(4));
     let lines = "\u{feff}{\"text\": \"é\\n\"}\r\n{\"messages\": [{\"role\": \"user\", \"content\": \"€\"}]}\n";
-    for whole in [lines.as_bytes().to_vec(), utf16(lines, u16::to_le_bytes), utf16("ab 😀", u16::to_be_bytes)] {
+    for whole in [lines.as_bytes().to_vec(), utf16(lines, u16::to_le_bytes), utf16("\u{feff}ab 😀", u16::to_be_bytes)]
+    {
         assert_mixed((0..300).map(|_| {
             fs::write(workspace.at("text"), damaged(&whole, whole.len(), &mut rng)).unwrap();
             evaluate(&model, workspace.at("text"), &options, drop).is_ok()

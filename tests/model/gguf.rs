@@ -230,12 +230,13 @@ fn a_split_file_is_read_from_any_of_its_parts() {
 }
 
 #[test]
-fn a_guess_at_how_text_is_split_is_announced() {
+fn how_text_is_split_is_not_guessed() {
     let tiny = Tiny::new("llama");
     let (workspace, mut metadata) = (both(&tiny, GgmlDType::F16, &[]), metadata(&tiny));
     assert!(workspace.open("m.gguf").warnings().is_empty());
     metadata.remove("tokenizer.ggml.pre");
     workspace.put("m.gguf", write(&tiny, GgmlDType::F16, &metadata));
-    let (_, warnings) = succeeds(&mut workspace.command("generate m.gguf --prompt a --max-tokens 1"));
-    assert_mentions(warnings, &["tokenizer.ggml.pre", "guess"]);
+    for line in ["generate m.gguf --prompt a --max-tokens 1", "quantize m.gguf -o q"] {
+        assert_mentions(fails(&mut workspace.command(line)), &["tokenizer.ggml.pre", "unknown"]);
+    }
 }

@@ -84,13 +84,12 @@ fn a_cache_of_symbolic_links_gives_the_same_bytes() {
 fn only_what_is_needed_is_downloaded_and_only_once() {
     for is_mirror in [false, true] {
         let workspace = Tiny::new("llama").save_as(FloatType::BF16, 2);
-        for (name, text) in
-            [("USE POLICY.md", "Be kind."), ("additional_chat_templates/a.jinja", "a"), ("__init__.py", "")]
-        {
+        for (name, text) in [("USE POLICY.md", "Be kind."), ("additional_chat_templates/a.jinja", "a")] {
             workspace.put(&format!("dense/{name}"), text);
         }
         let (needed, expected) = (contents(&workspace.at("dense")), succeeds(&mut eval(&workspace, "dense")).0);
-        let others = ["consolidated.safetensors", "original/model.pth", "original/params.json", ".gitattributes"];
+        let others =
+            ["consolidated.safetensors", "original/model.pth", "original/params.json", "train.jsonl", ".gitattributes"];
         let hub = Hub::start(needed.clone().into_iter().chain(others.map(|name| (name.into(), vec![0]))).collect());
         hub.state().is_mirror = is_mirror;
         let online = |model| hub.connect(eval(&workspace, model));
@@ -185,17 +184,27 @@ fn a_lasting_failure_is_named_for_what_it_is() {
 }
 
 #[test]
-fn a_damaged_file_in_the_cache_is_noticed_and_fetched_again() {
+fn a_damaged_or_edited_file_in_the_cache_is_neither_used_nor_replaced() {
     let scene = Scene::new();
     succeeds(&mut scene.eval());
     let mut flipped = scene.weights.clone();
     *flipped.last_mut().unwrap() ^= 1;
     for damaged in [[&scene.weights[..40_000], &scene.weights].concat(), flipped] {
-        fs::write(&scene.blob, damaged).unwrap();
-        assert_mentions(fails(&mut eval(&scene.workspace, "owner/tiny")), &[WEIGHTS, "damaged", "HF_HUB_OFFLINE"]);
-        assert_mentions(succeeds(&mut scene.eval()).1, &[WEIGHTS, "damaged"]);
+        fs::write(&scene.blob, &damaged).unwrap();
+        for mut command in [eval(&scene.workspace, "owner/tiny"), scene.eval()] {
+            assert_mentions(fails(&mut command), &[WEIGHTS, "damaged or edited", "delete"]);
+        }
+        assert!(fs::read(&scene.blob).unwrap() == damaged);
+        fs::remove_file(&scene.blob).unwrap();
+        succeeds(&mut scene.eval());
         scene.assert_cached();
     }
+    let settings = scene.workspace.at(REPOSITORY).join("snapshots").join(COMMIT).join("tokenizer_config.json");
+    fs::write(&settings, "{}").unwrap();
+    for mut command in [eval(&scene.workspace, "owner/tiny"), scene.eval()] {
+        assert_mentions(fails(&mut command), &["tokenizer_config.json", "damaged or edited"]);
+    }
+    assert_eq!(fs::read_to_string(settings).unwrap(), "{}");
 }
 
 #[test]

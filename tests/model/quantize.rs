@@ -141,7 +141,7 @@ fn rope_settings_are_written_back_where_they_were() {
 }
 
 #[test]
-fn the_models_own_text_needs_no_tokenizer_and_follows_the_seed() {
+fn the_models_own_text_follows_the_seed_and_needs_the_tokenizer() {
     let workspace = Tiny::new("qwen3").save();
     let run = |name: &str, seed| {
         let calibration = Calibration::new().samples(6).context(50).seed(seed);
@@ -154,7 +154,7 @@ fn the_models_own_text_needs_no_tokenizer_and_follows_the_seed() {
     assert!(run("a", 0) == run("b", 0) && contents(&workspace.at("a")) != run("c", 1));
     assert!(workspace.divergence("a") < 0.05);
     fs::remove_file(workspace.at("dense/tokenizer.json")).unwrap();
-    run("d", 0);
+    assert_mentions(workspace.quantize("d", &QuantizeOptions::new(5.0)).unwrap_err(), &["no tokenizer.json"]);
 }
 
 /// Runs until `steps` steps are done. Returns how many were, and whether earlier work was used.

@@ -68,30 +68,29 @@ fn records_past_the_tokens_that_are_needed_are_not_read() {
 }
 
 #[test]
-fn calibration_reaches_further_and_stops_at_a_bad_record() {
+fn all_of_every_calibration_file_counts() {
     let workspace = Tiny::new("llama").save();
     let record = |seed| json!({"text": prose(seed, 150)}).to_string();
-    let calibrate = |text: String| {
-        workspace.put("a.jsonl", text);
-        let (calibration, mut energy, mut warnings) =
-            (Calibration::new().file(workspace.at("a.jsonl")), 0.0, String::new());
+    let calibrate = |texts: &[String]| {
+        let (mut calibration, mut energy) = (Calibration::new(), 0.0);
+        for (number, text) in texts.iter().enumerate() {
+            workspace.put(&format!("{number}.jsonl"), text);
+            calibration = calibration.file(workspace.at(&format!("{number}.jsonl")));
+        }
         let visit = |_: &str, _: &[f32], covariance: &Covariance| -> watersic::Result<()> {
             energy = covariance.to_matrix()?[0];
             Ok(())
         };
         let (model, is_first) = (workspace.open("dense"), |name: &str| name.ends_with("0.self_attn.q_proj"));
-        for_each_layer(&model, &calibration.samples(4).context(100), is_first, visit, |event| {
-            warnings += &event.to_string()
-        })
-        .unwrap();
-        (energy, warnings)
+        for_each_layer(&model, &calibration.samples(4).context(100), is_first, visit, drop).map(|()| energy)
     };
-    let start = [0, 1, 2].map(record).join("\n");
-    let [one, other] = [3, 4].map(|seed| calibrate(format!("{start}\n{}", vec![record(seed); 4].join("\n"))).0);
-    assert_ne!(one, other);
-    let (energy, warnings) = calibrate(format!("{start}\n{{\"cut"));
-    assert_eq!(energy, calibrate(start).0);
-    assert_mentions(warnings, &["is enough"]);
+    // This is over a megabyte, and so is read in several chunks.
+    let start = vec![record(0); 2000].join("\n");
+    let [one, other] = [3, 4].map(|seed| calibrate(&[format!("{start}\n{}", vec![record(seed); 1500].join("\n"))]));
+    assert_ne!(one.unwrap(), other.unwrap());
+    let [one, other] = [3, 4].map(|seed| calibrate(&[start.clone(), record(seed)]));
+    assert_ne!(one.unwrap(), other.unwrap());
+    assert_mentions(calibrate(&[format!("{start}\n{{\"cut")]).unwrap_err(), &["0.jsonl", "line 2001"]);
 }
 
 #[test]

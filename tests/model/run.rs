@@ -202,18 +202,35 @@ fn a_repetition_penalty_is_applied_as_transformers_applies_it() {
 }
 
 #[test]
-fn a_stored_setting_that_is_not_applied_is_announced() {
+fn a_stored_setting_is_applied_or_refused() {
     let workspace = Tiny::new("llama").save();
-    let warnings = |settings: serde_json::Value, flags: &str| {
+    let with = |settings: serde_json::Value, options: GenerateOptions| {
         workspace.put("dense/generation_config.json", settings.to_string());
-        let (_, said) = succeeds(&mut workspace.command(&format!("generate dense --prompt a --ignore-eos {flags}")));
-        said.lines().filter(|line| line.starts_with("warning")).collect::<String>()
+        generate(&workspace.model("dense"), &options.ignore_eos(true))
     };
-    let off = json!({"num_beams": 1, "typical_p": 1.0, "suppress_tokens": [], "bad_words_ids": null, "max_length": 20});
-    assert_eq!(warnings(off, "--max-tokens 30"), "");
-    let on = json!({"num_beams": 4, "min_p": 0.1, "suppress_tokens": [3], "stop_strings": "a", "max_new_tokens": 5});
+    let greedy = || GenerateOptions::new().temperature(0.0).max_tokens(40);
+    let tokens = |settings| with(settings, greedy()).unwrap().token_ids;
+    let plain = tokens(json!({}));
+    assert_eq!(tokens(json!({"num_beams": 1, "typical_p": 0.5, "suppress_tokens": [], "bad_words_ids": null})), plain);
+    assert!(!tokens(json!({"suppress_tokens": [plain[0]]})).contains(&plain[0]));
+    assert_ne!(tokens(json!({"begin_suppress_tokens": [plain[0]]}))[0], plain[0]);
+    let without_pair = tokens(json!({"bad_words_ids": [&plain[..2]]}));
+    assert!(without_pair[0] == plain[0] && without_pair[1] != plain[1]);
+    for settings in [json!({"no_repeat_ngram_size": 1}), json!({"presence_penalty": 1e4})] {
+        assert_eq!(std::collections::BTreeSet::from_iter(tokens(settings)).len(), 40);
+    }
+    assert_eq!(with(json!({"min_p": 1.0}), greedy().temperature(3.0)).unwrap().token_ids, plain);
+
+    let short = with(json!({"max_new_tokens": 5, "max_length": 9}), GenerateOptions::new()).unwrap();
+    let longer = with(json!({"max_length": short.prompt_token_ids.len() + 7}), GenerateOptions::new()).unwrap();
+    assert_eq!((short.token_ids.len(), longer.token_ids.len()), (5, 7));
+    workspace.put("dense/generation_config.json", json!({"eos_token_id": plain[0], "min_new_tokens": 3}).to_string());
+    assert!(generate(&workspace.model("dense"), &greedy()).unwrap().token_ids.len() >= 3);
+
     assert_mentions(
-        warnings(on, ""),
-        &["`num_beams` to 4", "min_p", "suppress_tokens", "stop_strings", "max_new_tokens"],
+        with(json!({"num_beams": 4}), greedy()).unwrap_err(),
+        &["`num_beams` is 4", "--no-generation-config"],
     );
+    assert_mentions(with(json!({"typical_p": 0.5}), GenerateOptions::new()).unwrap_err(), &["typical_p"]);
+    assert_eq!(with(json!({"num_beams": 4}), greedy().generation_config(false)).unwrap().token_ids, plain);
 }

@@ -9,13 +9,18 @@ use crate::tiny::*;
 
 /// What the template makes of the user's message `Hi`.
 fn render(workspace: &Workspace, template: &str) -> watersic::Result<String> {
-    workspace.put("dense/chat_template.jinja", template);
+    // A template that drops the prompt is refused, so the text ends in it.
+    workspace.put("dense/chat_template.jinja", format!("{template}{{{{ messages[0].content }}}}"));
     let options = GenerateOptions::new().max_tokens(1);
     let answer = workspace.model("dense").generate("Hi", &options, |_| ControlFlow::Continue(()))?;
     let pieces = pieces();
     let bytes =
         |token: u32| u8::try_from(token).map_or_else(|_| pieces[token as usize].clone().into(), |byte| vec![byte]);
-    Ok(String::from_utf8(answer.prompt_token_ids.into_iter().flat_map(bytes).collect()).unwrap())
+    Ok(String::from_utf8(answer.prompt_token_ids.into_iter().flat_map(bytes).collect())
+        .unwrap()
+        .strip_suffix("Hi")
+        .unwrap()
+        .into())
 }
 
 #[test]
@@ -91,10 +96,10 @@ fn a_template_without_end_is_an_error() {
 }
 
 #[test]
-fn a_system_message_that_the_template_drops_is_announced() {
+fn a_system_message_that_the_template_drops_is_refused() {
     let workspace = Tiny::new("llama").save();
-    let run = || succeeds(&mut workspace.command("generate dense --system Rhyme --prompt Hi --max-tokens 1")).1;
-    assert!(!run().contains("warning"));
+    let run = || workspace.command("generate dense --system Rhyme --prompt Hi --max-tokens 1");
+    assert!(!succeeds(&mut run()).1.contains("warning"));
     workspace.put("dense/chat_template.jinja", "{{ messages[-1].content }}");
-    assert_mentions(run(), &["drops the system message"]);
+    assert_mentions(fails(&mut run()), &["drops the system message"]);
 }

@@ -17,6 +17,17 @@ fn gzip(bytes: impl AsRef<[u8]>) -> Vec<u8> {
     encoder.write_all(bytes.as_ref()).and_then(|()| encoder.finish()).unwrap()
 }
 
+/// As `zstd --long=28` writes a stream.
+fn long_zstd(text: &str) -> Vec<u8> {
+    let mut encoder = zstd::Encoder::new(Vec::new(), 1).unwrap();
+    encoder.window_log(28).and_then(|()| encoder.write_all(text.as_bytes())).and_then(|()| encoder.finish()).unwrap()
+}
+
+fn bzip2(text: &str) -> Vec<u8> {
+    let mut encoder = bzip2::write::BzEncoder::new(Vec::new(), bzip2::Compression::fast());
+    encoder.write_all(text.as_bytes()).and_then(|()| encoder.finish()).unwrap()
+}
+
 #[test]
 fn every_encoding_and_container_gives_the_same_tokens() {
     let (workspace, text) = (Tiny::new("llama").save(), prose(3, 60) + "end");
@@ -24,19 +35,16 @@ fn every_encoding_and_container_gives_the_same_tokens() {
     let (marked, windows) = (format!("\u{feff}{text}"), text.replace('\n', "\r\n"));
     let records = |key: &str| text.lines().map(|line| json!({"id": 1, key: line})).collect::<Vec<_>>();
     let lines = |key: &str, end: &str| records(key).iter().map(|record| format!("{record}{end}")).collect::<String>();
-    let latin = |letter: char| match letter {
-        '€' => 0x80,
-        '“' => 0x93,
-        '”' => 0x94,
-        _ => letter as u8,
-    };
-    let cases: [(&str, Vec<u8>); 16] = [
+    let cases: [(&str, Vec<u8>); 19] = [
         ("mark", marked.clone().into()),
         ("crlf", windows.clone().into()),
         ("little", utf16(&marked, u16::to_le_bytes)),
         ("big", utf16(&marked, u16::to_be_bytes)),
-        ("unmarked", utf16(&windows, u16::to_le_bytes)),
-        ("1252", windows.chars().map(latin).collect()),
+        ("string lines", text.lines().map(|line| format!("{}\n", json!(line))).collect::<String>().into()),
+        ("padded", [gzip(&text), vec![0; 512]].concat()),
+        ("pzstd", [b"\x50\x2a\x4d\x18\x01\0\0\0\0".into(), zstd::encode_all(text.as_bytes(), 1).unwrap()].concat()),
+        ("long window", long_zstd(&text)),
+        ("text.bz2", bzip2(&text)),
         ("a.jsonl", lines("text", "\n").into()),
         ("unnamed", format!("\u{feff}\r\n{}", lines("content", "\r\n\r\n")).into()),
         ("b.JSONL", utf16(&format!("\u{feff}{}", lines("text", "\r\n")), u16::to_le_bytes)),
@@ -49,8 +57,7 @@ fn every_encoding_and_container_gives_the_same_tokens() {
         ("pile.jsonl.zst", zstd::encode_all(lines("text", "\n").as_bytes(), 1).unwrap()),
     ];
     for (name, bytes) in cases {
-        let (score, warnings) = workspace.score(name, bytes).unwrap();
-        assert_eq!((score, warnings.contains("Windows-1252")), (expected, name == "1252"), "{name}");
+        assert_eq!(perplexity(&workspace, name, bytes).unwrap(), expected, "{name}");
     }
     assert_ne!(perplexity(&workspace, "other", text.replace('é', "e")).unwrap(), expected);
 }
@@ -61,6 +68,9 @@ fn conversations_go_through_the_chat_template() {
     let record = json!({"messages": [{"role": "user", "content": "Hi"}, {"role": "assistant", "content": "Yes?"}]});
     let expected = perplexity(&workspace, "plain", "<s>[USER]Hi[ASSISTANT]Yes?").unwrap();
     assert_eq!(perplexity(&workspace, "chat.jsonl", record.to_string()).unwrap(), expected);
+    for bare in [record["messages"].clone(), json!([record["messages"]])] {
+        assert_eq!(perplexity(&workspace, "bare", bare.to_string()).unwrap(), expected);
+    }
 }
 
 #[cfg(unix)]
@@ -76,7 +86,7 @@ fn text_can_come_through_a_pipe() {
         assert_eq!(child.wait_with_output().unwrap().stdout, expected.as_bytes(), "{path}");
     }
     assert_mentions(fails(&mut eval("-")), &["standard input", "no text"]);
-    assert_mentions(fails(&mut eval("dense")), &["folder", "one file"]);
+    assert_mentions(fails(&mut eval("dense")), &["folder", "files of text"]);
 }
 
 #[test]
@@ -87,7 +97,9 @@ fn what_is_not_usable_text_is_named() {
         ("blank", b"\xef\xbb\xbf \r\n\r\n", &["no text"]),
         ("packed", b"\x1f\x8b\x08\0", &["gzip"]),
         ("table", b"PAR1\x15\x04", &["Parquet"]),
-        ("binary", b"\0\0\0\0\x01\x02", &["zero bytes"]),
+        ("binary", b"\0\0\0\0\x01\x02", &["line 1", "UTF-8"]),
+        ("unmarked", b"a\0b\0", &["line 1", "save it as UTF-8"]),
+        ("western", b"tea\ncaf\xe9 au lait", &["line 2", "save it as UTF-8"]),
         ("cyrillic", &b"\xcf\xf0\xe8\xe2\xe5\xf2 ".repeat(9), &["save it as UTF-8"]),
         ("damaged", b"caf\xc3\xa9 caf\xc3\xa9\nca\xff", &["line 2", "UTF-8"]),
         ("cut.jsonl", b"{\"text\": \"a\"}\n{\"text\": \"b", &["JSON Lines", "line 2"]),
@@ -95,4 +107,12 @@ fn what_is_not_usable_text_is_named() {
     ] {
         assert_mentions(perplexity(&workspace, name, bytes).unwrap_err(), words);
     }
+}
+
+#[test]
+fn a_small_file_that_unpacks_to_too_much_is_refused() {
+    let workspace = Tiny::new("llama").save();
+    let ids = zstd::encode_all("0,".repeat(1 << 19).as_bytes(), 1).unwrap().repeat(100);
+    let bomb = [zstd::encode_all(&br#"{"text": "a", "ids": ["#[..], 1).unwrap(), ids].concat();
+    assert_mentions(perplexity(&workspace, "ids.jsonl.zst", bomb).unwrap_err(), &["200 times"]);
 }

@@ -44,7 +44,7 @@ fn the_json_has_every_curve_from_one_to_six_bits_and_agrees_with_quantize() {
     assert!(in_order(&["waterfilling", "trellis-entropy", "watersic-entropy", "gptq-entropy", "gptq-rect"]));
     assert!(in_order(&["watersic-entropy", "watersic-rect", "gptq-rect"]) && in_order(&["trellis", "int"]));
 
-    let quantized = run("quantize in --bits 3 --codebook int -o packed --json");
+    let quantized = run("quantize in --bits 3 --codebook int --no-shrink -o packed --json");
     let layer = quantized["layers"].as_array().unwrap().iter().find(|layer| layer["name"] == "a").unwrap();
     assert_eq!(layer["bits_per_weight"], value("int", 3, "rate"));
     assert_near(layer["distortion"].as_f64().unwrap() / value("int", 3, "distortion"), 1.0, 1e-12);

@@ -23,6 +23,8 @@ pub struct Facts {
     context: usize,
     fingerprint: u64,
     preparation_work: f64,
+    /// The host's memory that one stream of all batches takes.
+    stream_bytes: u64,
 }
 
 #[derive(Clone, Copy)]
@@ -96,9 +98,8 @@ impl Calibrator for Torch<'_> {
         self.facts.fingerprint
     }
 
-    /// They are in torch's memory, which may not be the host's.
-    fn stream_bytes(&self, _: bool) -> u64 {
-        0
+    fn stream_bytes(&self, with_dense: bool) -> u64 {
+        (1 + u64::from(with_dense)) * self.facts.stream_bytes
     }
 
     fn preparation_work(&self) -> f64 {

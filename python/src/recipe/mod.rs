@@ -2,6 +2,7 @@
 
 mod calibrator;
 mod host;
+mod source;
 
 use std::path::PathBuf;
 
@@ -13,6 +14,7 @@ use watersic::model::{Event, QuantizeOptions};
 
 use self::calibrator::{Facts, Torch};
 use self::host::{Host, values};
+pub use self::source::{StoredTensors, companion_names, ensure_as_published};
 use crate::work::{exception, run};
 
 #[derive(Deserialize)]
@@ -43,15 +45,18 @@ fn invalid(cause: serde_json::Error) -> PyErr {
 
 /// Runs the recipe on `job`, and returns the report, which is `null` on all ranks but the first.
 #[pyfunction]
-pub fn quantize_model(job: &Bound<'_, PyAny>, output: PathBuf, request: &str) -> PyResult<String> {
+pub fn quantize_model(
+    job: &Bound<'_, PyAny>,
+    stored: &StoredTensors,
+    output: PathBuf,
+    request: &str,
+) -> PyResult<String> {
     let (description, settings, facts): (Description, Settings, Facts) =
         serde_json::from_str(request).map_err(invalid)?;
     let options = settings.options().map_err(exception)?;
     let report = Host::serve(job, |host| {
-        let read = |name: &str, is_layer: bool| {
-            host.call(if is_layer { "weights" } else { "tensor" }, (name.to_owned(),), values)
-        };
-        let (folder, torch) = (Folder::open(description, &read)?, Torch { host, facts });
+        let read = |name: &str| host.call("weights", (name.to_owned(),), values);
+        let (folder, torch) = (Folder::new(&stored.0, description, &read), Torch { host, facts });
         let start = |_: &mut dyn FnMut(Event)| Ok(Box::new(torch) as Box<dyn Calibrator>);
         foreign::run(&folder, &torch, &output, &options, &start, &mut |event| {
             let is_progress = matches!(event, Event::Progress(_));
@@ -64,16 +69,11 @@ pub fn quantize_model(job: &Bound<'_, PyAny>, output: PathBuf, request: &str) ->
     serde_json::to_string(&report).map_err(invalid)
 }
 
-#[pyfunction]
-pub fn weight_files(py: Python<'_>, folder: PathBuf) -> PyResult<Vec<PathBuf>> {
-    run(py, || foreign::weight_files(&folder))
-}
-
-/// Windows of tokens from a file, and the warnings about it.
+/// Windows of tokens from files, and the warnings about them.
 #[pyfunction]
 pub fn text_windows(
     py: Python<'_>,
-    path: PathBuf,
+    paths: Vec<PathBuf>,
     vocabulary: &str,
     samples: usize,
     context: usize,
@@ -86,7 +86,7 @@ pub fn text_windows(
         }
     };
     let wanted = (Extent { samples, context }, if is_spread { Spacing::Spread } else { Spacing::Consecutive });
-    let windows = run(py, || foreign::windows(&path, vocabulary, wanted, &mut notify))?;
+    let windows = run(py, || foreign::windows(&paths, vocabulary, wanted, &mut notify))?;
     Ok((windows, warnings))
 }
 

@@ -94,6 +94,13 @@ struct Report {
 
 pub fn run(args: &Args, output: Output) -> Result<()> {
     let (n, k) = (args.shape.outputs.iter().fold(0, |sum: usize, &n| sum.saturating_add(n)), args.shape.inputs);
+    let [chosen, all] = args.experts.map_or([1.0; 2], |[chosen, all]| [chosen as f64, 3.0 * all as f64]);
+    let is_on_cpu = matches!(args.device.device()?, Device::Cpu);
+    let values = f64::from(args.tokens) * chosen * (n as f64 + k as f64);
+    let working_set = usize::from(is_on_cpu) * ((args.working_set as usize) << 20);
+    if n <= PackedLayer::MAX_OUT_FEATURES * args.shape.outputs.len() && k <= PackedLayer::MAX_IN_FEATURES {
+        watersic::bench::ensure_room(all * n as f64 * k as f64, args.bits, values, working_set)?;
+    }
     let (timing, bits_per_weight) =
         args.experts.map_or_else(|| time_group(args), |experts| time_experts(args, experts))?;
     let layers = args.experts.map_or(1, |[chosen, _]| 3 * chosen);

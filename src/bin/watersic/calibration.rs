@@ -7,9 +7,9 @@ use watersic::model::Calibration;
 #[derive(clap::Args)]
 #[command(next_help_heading = "Calibration of a model")]
 pub struct CalibrationArgs {
-    /// Plain text, JSON or Parquet, or - for standard input [default: the model samples its own text]
+    /// Plain text, JSON or Parquet, or - for standard input. Can be repeated [default: the model samples its own text]
     #[arg(long, value_name = "FILE")]
-    calibration: Option<PathBuf>,
+    calibration: Vec<PathBuf>,
     /// Sequences to calibrate on [default: 64]
     #[arg(long)]
     samples: Option<usize>,
@@ -24,7 +24,7 @@ pub struct CalibrationArgs {
 impl CalibrationArgs {
     /// Whether any of the flags was given.
     pub fn is_given(&self) -> bool {
-        self.calibration.is_some() || self.samples.is_some() || self.context.is_some() || self.seed.is_some()
+        !self.calibration.is_empty() || self.samples.is_some() || self.context.is_some() || self.seed.is_some()
     }
 
     pub fn calibration(&self) -> Calibration {

@@ -32,11 +32,15 @@ pub struct QuantizeArgs {
     /// For a file of layers: do not measure each layer's distortion and gap, which takes about as long as encoding
     #[arg(long)]
     no_measure: bool,
-    /// For a file of layers: weaken each covariance's correlations by how few tokens it rests on, as for a model
-    #[arg(long)]
+    /// For a file of layers: insist on weakening each covariance's correlations by how few tokens it rests on
+    /// [default: wherever that number is known]
+    #[arg(long, conflicts_with = "no_shrink")]
     shrink: bool,
-    /// With --shrink: the number of tokens that each NAME.covariance is the mean of
-    #[arg(long, requires = "shrink", value_parser = clap::value_parser!(u64).range(1..))]
+    /// For a file of layers: take each covariance as it is
+    #[arg(long)]
+    no_shrink: bool,
+    /// For a file of layers: the number of tokens that each NAME.covariance is the mean of
+    #[arg(long, value_parser = clap::value_parser!(u64).range(1..))]
     tokens: Option<u64>,
     /// For a model: bits per weight of the output head [default: 6]
     #[arg(long, value_parser = parse_bits, allow_negative_numbers = true)]
@@ -88,7 +92,8 @@ impl QuantizeArgs {
 
 pub fn quantize(args: &QuantizeArgs, output: Output) -> Result<()> {
     if !Checkpoint::is_model_path(&args.input) {
-        let QuantizeArgs { ref input, output: ref path, bits, codebook, no_measure, shrink, tokens, .. } = *args;
+        let QuantizeArgs { ref input, output: ref path, bits, codebook, no_measure, tokens, .. } = *args;
+        let shrinks = if args.no_shrink { Some(false) } else { args.shrink.then_some(true) };
         let shown = input.display();
         ensure!(
             !args.has_model_flags(),
@@ -96,14 +101,20 @@ pub fn quantize(args: &QuantizeArgs, output: Output) -> Result<()> {
                 "{shown} is taken as a file of layers, but options for a model were given: name the model's folder"
             ))
         );
-        let job = layers::Job { input, output: path, bits, codebook, measures: !no_measure, shrinks: shrink, tokens };
+        let job = layers::Job { input, output: path, bits, codebook, measures: !no_measure, shrinks, tokens };
         return layers::quantize(&job, output);
     }
     ensure!(
         !args.no_measure,
         Misuse("--no-measure is for a file of layers: a model is measured by `watersic eval`".into())
     );
-    ensure!(!args.shrink, Misuse("--shrink is for a file of layers: a model's covariances are always shrunk".into()));
+    ensure!(
+        !args.shrink && !args.no_shrink && args.tokens.is_none(),
+        Misuse(
+            "--shrink, --no-shrink and --tokens are for a file of layers: a model's covariances are always shrunk"
+                .into()
+        )
+    );
     interrupt::announce("interrupted: the finished work is kept, and the same command resumes from it");
     let (source, started) = (events::open(&args.input)?, Instant::now());
     let report = model::quantize(&source, &args.output, &args.model_options(), events::printer())?;

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use indicatif::ProgressStyle;
-use watersic::model::{Checkpoint, Event};
+use watersic::model::{Checkpoint, Event, PackedFolder};
 
 use crate::output;
 
@@ -17,6 +17,11 @@ const MOST_WARNINGS: usize = 10;
 /// Opens a model, and shows how its download goes.
 pub fn open(model: impl AsRef<Path>) -> watersic::Result<Checkpoint> {
     Checkpoint::open_with_events(model, printer_within(usize::MAX))
+}
+
+/// The same for a quantized model of any family.
+pub fn open_packed(model: &Path) -> watersic::Result<PackedFolder> {
+    PackedFolder::open(model, printer_within(usize::MAX))
 }
 
 /// The bar is cleared when the function is dropped.

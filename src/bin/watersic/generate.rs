@@ -25,7 +25,7 @@ pub struct Args {
     /// Do not use the model's chat template
     #[arg(long)]
     raw: bool,
-    /// The most tokens to generate [default: 256]
+    /// The most tokens to generate [default: the model's, or 256]
     #[arg(long)]
     max_tokens: Option<usize>,
     /// 0 takes the likeliest token, after any repetition penalty [default: the model's, or 0.7]
@@ -40,6 +40,9 @@ pub struct Args {
     /// Above 1, tokens that have occurred become less likely [default: the model's, or 1]
     #[arg(long)]
     repetition_penalty: Option<f32>,
+    /// Do not apply the settings of the model's generation_config.json
+    #[arg(long)]
+    no_generation_config: bool,
     /// Seeds the draws
     #[arg(long, default_value_t = 0)]
     seed: u64,
@@ -52,7 +55,8 @@ pub struct Args {
 
 impl Args {
     fn options(&self) -> GenerateOptions {
-        let options = GenerateOptions::new().seed(self.seed).raw(self.raw);
+        let options =
+            GenerateOptions::new().seed(self.seed).raw(self.raw).generation_config(!self.no_generation_config);
         let options = self.max_tokens.into_iter().fold(options, GenerateOptions::max_tokens);
         let options = self.repetition_penalty.into_iter().fold(options, GenerateOptions::repetition_penalty);
         let options = self.temperature.into_iter().fold(options, GenerateOptions::temperature);

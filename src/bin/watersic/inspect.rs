@@ -7,8 +7,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, ensure};
 use serde::Serialize;
 use watersic::Codebook;
-use watersic::format::PackedFile;
-use watersic::model::Checkpoint;
+use watersic::format::{PackedFile, Tensor, TensorFile};
+use watersic::model::{Checkpoint, PackedFolder};
 
 use crate::events;
 use crate::output::{self, Output};
@@ -57,11 +57,18 @@ struct Dense {
     bytes: usize,
 }
 
+impl Dense {
+    fn new(name: &str, tensor: &Tensor) -> Self {
+        Self { name: name.into(), shape: tensor.shape().into(), bytes: tensor.as_bytes().len() }
+    }
+}
+
 pub fn run(args: &Args, output: Output) -> Result<()> {
     let contents = if Checkpoint::is_model_path(&args.input) {
-        let model = events::open(&args.input)?;
-        ensure!(model.is_packed(), "{} has no packed layers", args.input.display());
-        Contents { file_bytes: folder_bytes(model.path()), ..read(model.weight_files(), Some(&model))? }
+        let model = events::open_packed(&args.input)?;
+        let contents = read(&model.files, Some(&model))?;
+        ensure!(!contents.layers.is_empty(), "{} has no packed layers", args.input.display());
+        Contents { file_bytes: folder_bytes(&model.path), ..contents }
     } else {
         read(std::slice::from_ref(&args.input), None)?
     };
@@ -79,19 +86,24 @@ fn folder_bytes(folder: &Path) -> u64 {
     fs::read_dir(folder).into_iter().flatten().flatten().map(size).sum()
 }
 
-fn read(paths: &[PathBuf], model: Option<&Checkpoint>) -> Result<Contents> {
+fn read(paths: &[PathBuf], model: Option<&PackedFolder>) -> Result<Contents> {
     let mut contents = Contents::default();
     for path in paths {
-        let file = PackedFile::open(path)?;
+        let plain = TensorFile::open(path)?;
         contents.file_bytes += fs::metadata(path)?.len();
+        // Where transformers has saved a model again, a shard may have only dense tensors.
+        if model.is_some() && !plain.is_packed() {
+            contents.tensors.extend(plain.iter().map(|(name, tensor)| Dense::new(name, &tensor)));
+            continue;
+        }
+        let file = PackedFile::open(path)?;
         for name in file.layer_names() {
             let layer = file.layer(name)?;
             let mut widths = BTreeMap::new();
             layer.channel_widths().into_iter().for_each(|width| *widths.entry(width).or_default() += 1);
-            let is_tied = name == EMBEDDING && model.is_some_and(Checkpoint::is_tied);
             contents.layers.push(Layer {
-                name: if is_tied { HEAD } else { name }.into(),
-                stored_as: is_tied.then(|| name.into()),
+                name: name.into(),
+                stored_as: None,
                 shape: [layer.out_features(), layer.in_features()],
                 codebook: layer.codebook(),
                 bits_per_weight: layer.bits_per_weight(),
@@ -100,30 +112,35 @@ fn read(paths: &[PathBuf], model: Option<&Checkpoint>) -> Result<Contents> {
             });
         }
         for name in file.tensor_names() {
-            let tensor = file.tensor(name)?;
-            contents.tensors.push(Dense {
-                name: name.into(),
-                shape: tensor.shape().into(),
-                bytes: tensor.as_bytes().len(),
-            });
+            contents.tensors.push(Dense::new(name, &file.tensor(name)?));
         }
     }
+
+    // Every layer of a block has the block's number in its name.
+    let is_embedding = |name: &str| model.is_some_and(|model| model.embeddings.iter().any(|own| own == name));
+    let is_end = |name: &str| model.is_some() && !name.split('.').any(|part| part.parse::<u64>().is_ok());
+    let is_head = |layer: &Layer| is_end(&layer.name) && !is_embedding(&layer.name);
+    let rate = |layers: &[Layer], is_wanted: &dyn Fn(&Layer) -> bool| {
+        layers.iter().find(|layer| is_wanted(layer)).map(|layer| layer.bits_per_weight)
+    };
+    contents.embedding_bits_per_weight = rate(&contents.layers, &|layer| is_embedding(&layer.name));
+    if model.is_some_and(|model| model.has_packed_head) && !contents.layers.iter().any(is_head) {
+        for layer in contents.layers.iter_mut().filter(|layer| is_embedding(&layer.name)) {
+            layer.stored_as = Some(std::mem::replace(&mut layer.name, HEAD.into()));
+        }
+    }
+    contents.head_bits_per_weight = rate(&contents.layers, &is_head);
+
     // Block 2 comes before block 10.
     contents.layers.sort_by_cached_key(|layer| {
         layer.name.split('.').map(|part| (part.parse::<u64>().ok(), part.to_owned())).collect::<Vec<_>>()
     });
     contents.packed_bytes = contents.layers.iter().map(|layer| layer.bytes as u64).sum();
     contents.dense_bytes = contents.tensors.iter().map(|tensor| tensor.bytes as u64).sum();
-    let is_end = |layer: &&Layer| model.is_some() && (layer.name == HEAD || layer.name == EMBEDDING);
-    let (ends, others): (Vec<_>, Vec<_>) = contents.layers.iter().partition(is_end);
+    let others: Vec<_> = contents.layers.iter().filter(|layer| !is_end(&layer.name)).collect();
     let weights: usize = others.iter().map(|layer| layer.shape[0] * layer.shape[1]).sum();
     contents.bits_per_weight =
         8.0 * others.iter().map(|layer| layer.bytes).sum::<usize>() as f64 / weights.max(1) as f64;
-    let rate = |name: &str| {
-        let found = ends.iter().find(|layer| layer.name == name || layer.stored_as.as_deref() == Some(name));
-        found.map(|layer| layer.bits_per_weight)
-    };
-    (contents.head_bits_per_weight, contents.embedding_bits_per_weight) = (rate(HEAD), rate(EMBEDDING));
     Ok(contents)
 }
 

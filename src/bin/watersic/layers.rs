@@ -4,7 +4,7 @@ use std::fs;
 use std::path::Path;
 use std::time::Instant;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use serde::Serialize;
 use serde_json::json;
 use watersic::encode::{self, LayerFile, Options, Report};
@@ -21,7 +21,8 @@ pub struct Job<'a> {
     pub bits: f64,
     pub codebook: Codebook,
     pub measures: bool,
-    pub shrinks: bool,
+    /// `None` shrinks those covariances whose number of tokens is known.
+    pub shrinks: Option<bool>,
     /// What each given covariance is the mean of.
     pub tokens: Option<u64>,
 }
@@ -61,6 +62,7 @@ pub fn quantize(job: &Job<'_>, output: Output) -> Result<()> {
     let file = open_layers(job.input)?;
     ensure_writable(job.output, &[job.input])?;
     let mut writer = FileWriter::new();
+    writer.as_private_as(job.input);
     for (name, tensor) in file.other_tensors() {
         if name.ends_with(".weight") && tensor.shape().len() == 2 {
             output::notice(format_args!("warning: `{name}` has no covariance or activations, and stays dense"));
@@ -107,10 +109,10 @@ fn quantize_layer(file: &LayerFile, name: &str, job: &Job<'_>) -> Result<(Packed
         covariance = covariance.with_tokens(tokens).with_context(about)?;
     }
     let started = Instant::now();
-    let shrunk = job.shrinks.then(|| covariance.clone().shrunk()).transpose();
-    let shrunk = shrunk.with_context(|| format!("--shrink needs `{name}.activations`, or else --tokens"))?;
-    let options = Options::new(job.bits).codebook(job.codebook);
-    let encoded = encode::encode(&weights, shrunk.as_ref().unwrap_or(&covariance), &options);
+    let can_obey = job.shrinks != Some(true) || covariance.tokens().is_some();
+    ensure!(can_obey, "--shrink needs `{name}.activations`, or else --tokens");
+    let options = Options::new(job.bits).codebook(job.codebook).shrink(job.shrinks.unwrap_or(true));
+    let encoded = encode::encode(&weights, &covariance, &options);
     let (encoded, seconds) = (encoded.with_context(about)?, started.elapsed().as_secs_f64());
     let measured = job.measures.then(|| encode::measure(&weights, &covariance, &encoded.layer));
     let summary = QuantizedLayer {
@@ -129,6 +131,7 @@ pub fn dequantize(input: &Path, target: &Path, float_type: FloatType, output: Ou
     let file = PackedFile::open(input)?;
     ensure_writable(target, &[input])?;
     let mut writer = FileWriter::new();
+    writer.as_private_as(input);
     for name in file.layer_names() {
         writer.add_dequantized(name, &file.layer(name)?, float_type)?;
     }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::path::Path;
 
 use super::architecture::{EMBEDDING, FINAL_NORM, LayerShape, weight};
-use super::layout::{Layout, SHARD_BYTES};
+use super::layout::{Layout, SHARD_BYTES, readers_of};
 use super::staging::Staging;
 use super::{Checkpoint, Stored, quantization};
 use crate::error::ensure;
@@ -71,6 +71,7 @@ pub fn dequantize(
         companions,
         tensors: model.tensors().map(size).collect(),
         shard_bytes: SHARD_BYTES,
+        readers: readers_of(model.path(), model.weight_files()),
     };
     let file_bytes = Staging::claim(output.as_ref(), model.path())?.publish(|folder| {
         layout.write(

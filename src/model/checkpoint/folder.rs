@@ -2,10 +2,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::{Component, Path, PathBuf};
 
 use super::architecture::{Architecture, weight};
-use super::companions::{self, ADAPTER_CONFIG, CONFIG};
+use super::companions::CONFIG;
 use super::entry::Entry;
 use super::quantization::{self, PYTHON_ADVICE};
 use crate::error::{ensure, error};
@@ -15,7 +15,11 @@ use crate::model::text::settings::{Object, Settings, required};
 use crate::{Error, ErrorKind, Result};
 
 pub const INDEX: &str = "model.safetensors.index.json";
+pub const INDEX_ENDING: &str = ".index.json";
 pub const SINGLE_FILE: &str = "model.safetensors";
+pub const ADAPTER_CONFIG: &str = "adapter_config.json";
+/// The key by which a config names the file of its weights, or their index.
+pub const NAMED_WEIGHTS: &str = "transformers_weights";
 
 pub enum Shard {
     Plain(TensorFile),
@@ -39,7 +43,7 @@ impl Shard {
 pub fn config(folder: &Path) -> Result<Object> {
     let path = folder.join(CONFIG);
     if fs::symlink_metadata(&path).is_err() {
-        ensure_no_lone_adapter(folder)?;
+        ensure_no_adapter(folder)?;
         let hint =
             file_ending_in(folder, &[".gguf"]).map_or(String::new(), |name| format!("; to use {name}, name that file"));
         return Err(error!(InvalidInput, "{} is not a model folder: it has no {CONFIG}{hint}", folder.display()));
@@ -56,9 +60,31 @@ pub fn architecture(config: &Object) -> Result<Architecture> {
     })
 }
 
-fn ensure_no_lone_adapter(folder: &Path) -> Result<()> {
-    let is_adapter = folder.join(ADAPTER_CONFIG).exists();
-    ensure!(!is_adapter, InvalidInput, "{}: {}", folder.display(), companions::lone_adapter(folder));
+/// transformers applies an adapter that lies in a model's folder, so the weights alone are another model.
+pub fn ensure_no_adapter(folder: &Path) -> Result<()> {
+    if !folder.join(ADAPTER_CONFIG).exists() {
+        return Ok(());
+    }
+    let settings = json::read_object(&folder.join(ADAPTER_CONFIG)).unwrap_or_default();
+    let base = settings.get("base_model_name_or_path").and_then(|name| name.as_str()).unwrap_or("a model");
+    Err(error!(
+        InvalidInput,
+        "{} holds an adapter ({ADAPTER_CONFIG}) for {base}: merge it into its model with PEFT's `merge_and_unload`, and \
+         save that to a new folder",
+        folder.display()
+    ))
+}
+
+/// Refuses a config that asks for other arithmetic than that of its family, which is all that the crate can run.
+pub fn ensure_stock(config: &Object) -> Result<()> {
+    let config = Settings(config);
+    let mut classes = config.section("auto_map")?.into_iter().flat_map(|classes| classes.0);
+    if let Some((_, class)) = classes.find(|(auto, _)| auto.starts_with("AutoModel") || *auto == "AutoConfig") {
+        return Err(error!(Unsupported, "the model comes with its own code, {class} in `auto_map`. {PYTHON_ADVICE}"));
+    }
+    for (key, refused) in [("is_causal", false), ("use_bidirectional_attention", true)] {
+        ensure!(config.flag(key)? != Some(refused), Unsupported, "`{key}` is {refused}. {PYTHON_ADVICE}");
+    }
     Ok(())
 }
 
@@ -76,17 +102,34 @@ pub fn ensure_not_in_model(file: &Path) -> Result<()> {
     Ok(())
 }
 
-/// As in transformers, a single file comes before an index.
+/// The file that holds the weights or lists them. As in transformers, the config may name it, and otherwise a single
+/// file comes before an index. `has` says which files there are.
+pub fn first_weight_file<'a>(config: &'a Object, has: &dyn Fn(&str) -> bool) -> Result<Option<&'a str>> {
+    let Some(name) = Settings(config).text(NAMED_WEIGHTS)? else {
+        return Ok([SINGLE_FILE, INDEX].into_iter().find(|name| has(name)));
+    };
+    let is_inside = Path::new(name).components().all(|part| matches!(part, Component::Normal(_)));
+    ensure!(
+        is_inside && name.trim_end_matches(INDEX_ENDING).ends_with(".safetensors") && has(name),
+        InvalidInput,
+        "`{NAMED_WEIGHTS}` in {CONFIG} names {name}, which is no safetensors file of the model"
+    );
+    Ok(Some(name))
+}
+
 pub fn weight_files(folder: &Path) -> Result<Vec<PathBuf>> {
-    let has = |name| fs::symlink_metadata(folder.join(name)).is_ok();
-    if has(SINGLE_FILE) {
-        return Ok(vec![folder.join(SINGLE_FILE)]);
+    let has = |name: &str| fs::symlink_metadata(folder.join(name)).is_ok();
+    let config = if has(CONFIG) { json::read_object(&folder.join(CONFIG))? } else { Object::new() };
+    match first_weight_file(&config, &has).map_err(|cause| cause.about(folder.display()))? {
+        Some(index) if index.ends_with(INDEX_ENDING) => {
+            Ok(shard_names(&folder.join(index))?.iter().map(|name| folder.join(name)).collect())
+        }
+        Some(file) => Ok(vec![folder.join(file)]),
+        None => {
+            ensure_no_adapter(folder)?;
+            Err(no_weights(file_ending_in(folder, &PICKLES).as_deref()).about(folder.display()))
+        }
     }
-    if has(INDEX) {
-        return Ok(shard_names(&folder.join(INDEX))?.iter().map(|name| folder.join(name)).collect());
-    }
-    ensure_no_lone_adapter(folder)?;
-    Err(no_weights(file_ending_in(folder, &PICKLES).as_deref()).about(folder.display()))
 }
 
 /// How the names of PyTorch's own weight files end.

@@ -2,14 +2,15 @@
 
 use std::collections::BTreeMap;
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use serde_json::json;
 
 use super::companions::CONFIG;
 use super::companions::Companion;
-use super::folder::INDEX;
+use super::folder::{INDEX, NAMED_WEIGHTS, SINGLE_FILE};
 use super::quantization;
+use crate::format::readers::Readers;
 use crate::format::{FileWriter, atomic};
 use crate::model::text::json;
 use crate::model::text::settings::Object;
@@ -25,6 +26,14 @@ pub struct Layout {
     /// Each tensor's size in bytes.
     pub tensors: BTreeMap<String, usize>,
     pub shard_bytes: u64,
+    /// Who may read the source.
+    pub readers: Readers,
+}
+
+/// Those who can read a model at `path`, whose weights are in `files`.
+pub fn readers_of(path: &Path, files: &[PathBuf]) -> Readers {
+    let own = Readers::default().and_of(path).and_of(&path.join(CONFIG));
+    files.iter().map(PathBuf::as_path).fold(own, Readers::and_of)
 }
 
 impl Layout {
@@ -38,8 +47,10 @@ impl Layout {
         let shards = self.shards();
         let (mut weight_map, mut size) = (BTreeMap::new(), 0);
         for (index, names) in shards.iter().enumerate() {
-            let file = format!("model-{:05}-of-{:05}.safetensors", index + 1, shards.len());
+            let numbered = format!("model-{:05}-of-{:05}.safetensors", index + 1, shards.len());
+            let file = if shards.len() == 1 { SINGLE_FILE.into() } else { numbered };
             let (reader, mut writer) = (open()?, FileWriter::new());
+            writer.readers = self.readers;
             names.iter().try_for_each(|name| add(&reader, name, &mut writer))?;
             match self.config.contains_key(quantization::KEY) {
                 true => writer.save_packed(folder.join(&file))?,
@@ -48,17 +59,23 @@ impl Layout {
             size += fs::metadata(folder.join(&file)).map_err(|cause| Error::io(folder, cause))?.len();
             weight_map.extend(names.iter().map(|&name| (name, file.clone())));
         }
-        let mut put = |name: &str, bytes: &[u8]| {
+        let mut put = |name: &str, bytes: &[u8], readers: Readers| {
             let path = folder.join(name);
             let io = |cause| Error::io(&path, cause);
             size += bytes.len() as u64;
             fs::create_dir_all(path.parent().unwrap_or(folder)).map_err(io)?;
-            atomic::write(&path, |file| file.write_all(bytes).map_err(io))
+            atomic::write_for(readers, &path, |file| file.write_all(bytes).map_err(io))
         };
         let index = json!({"metadata": {"total_size": self.tensors.values().sum::<usize>()}, "weight_map": weight_map});
-        put(INDEX, format!("{index:#}\n").as_bytes())?;
-        put(CONFIG, json::to_text(&self.config).as_bytes())?;
-        self.companions.iter().try_for_each(|(name, file)| put(name, &file.bytes()?))?;
+        if shards.len() > 1 {
+            put(INDEX, format!("{index:#}\n").as_bytes(), self.readers)?;
+        }
+        let mut config = self.config.clone();
+        config.shift_remove(NAMED_WEIGHTS);
+        put(CONFIG, json::to_text(&config).as_bytes(), self.readers)?;
+        for (name, file) in &self.companions {
+            put(name, &file.bytes()?, if let Companion::Copied(_, readers) = file { *readers } else { self.readers })?;
+        }
         Ok(size)
     }
 

@@ -6,8 +6,10 @@ mod entry;
 pub mod export;
 pub mod folder;
 mod gguf;
-mod hub;
+pub mod hub;
 pub mod layout;
+#[cfg(feature = "command")]
+pub mod packed;
 pub mod quantization;
 mod reader;
 pub mod rope;
@@ -25,17 +27,19 @@ use self::architecture::{Architecture, EMBEDDING, HEAD, weight};
 use self::companions::{CONFIG, Companion, GENERATION_CONFIG, SPECIAL_TOKENS, TEMPLATE, TOKENIZER, TOKENIZER_CONFIG};
 use self::entry::Entry;
 use self::gguf::Gguf;
+use self::quantization::PYTHON_ADVICE;
 pub use self::reader::{Reader, Stored};
 use super::Event;
 use super::text::settings::{Object, Settings};
 use super::text::tokenizer::Tokenizer;
 use super::text::{encoding, json};
+use crate::encode::narrow::NarrowTensors;
 use crate::error::{ensure, error};
 use crate::{ActivationBits, Error, Result};
 
 /// A dense or quantized model whose configuration and tensor shapes have been checked. It is cheap to clone.
 ///
-/// The weights are mapped only while they are used. The files must not change in the meantime.
+/// The weights are mapped only while they are used.
 #[derive(Clone)]
 pub struct Checkpoint {
     path: PathBuf,
@@ -59,7 +63,7 @@ impl Checkpoint {
 
     /// Opens a model as [`Checkpoint::open`] does, and tells `notify` about each download and each wait for the hub.
     pub fn open_with_events(model: impl AsRef<Path>, mut notify: impl FnMut(Event)) -> Result<Self> {
-        Self::read(hub::resolve(model.as_ref(), &mut notify)?)
+        Self::read(hub::resolve(model.as_ref(), &ensure_usable, &mut notify)?)
     }
 
     /// Sets how far its packed layers may round their activations, when it is evaluated or run.
@@ -71,6 +75,7 @@ impl Checkpoint {
         let (config, architecture, files, gguf, mut entries);
         if path.is_dir() {
             config = folder::config(&path)?;
+            folder::ensure_no_adapter(&path)?;
             architecture = folder::architecture(&config).map_err(|cause| cause.about(path.join(CONFIG).display()))?;
             files = folder::weight_files(&path)?;
             (gguf, entries) = (None, folder::entries(&files)?);
@@ -128,20 +133,14 @@ impl Checkpoint {
     }
 
     /// Whether the embedding and the output head are one stored matrix.
-    #[doc(hidden)]
-    pub fn is_tied(&self) -> bool {
+    pub(super) fn is_tied(&self) -> bool {
         self.architecture.ties_head && !self.entries.contains_key(&weight(HEAD))
     }
 
-    /// What a user should know about how the files are read: an adapter that is not applied, tensors that are not
-    /// used, and whatever had to be guessed. The jobs that take a callback send these to it.
+    /// What a user should know about how the files are read: tensors that the config gives no use, which transformers
+    /// passes over too. The jobs that take a callback send these to it.
     pub fn warnings(&self) -> Vec<String> {
-        let mut warnings = match &self.gguf {
-            Some(file) => Vec::from_iter(gguf::tokenizer::warning(file)),
-            None => companions::warnings(&self.path),
-        };
-        warnings.extend(self.unused_tensor().map(|name| format!("config.json leaves tensors such as `{name}` unused")));
-        warnings
+        Vec::from_iter(self.unused_tensor().map(|name| format!("config.json leaves tensors such as `{name}` unused")))
     }
 
     /// A tied matrix is stored under either name or both. As in transformers, two that differ are not tied.
@@ -171,6 +170,9 @@ impl Checkpoint {
             ensure!(shape == expected, InvalidInput, "`{name}` has shape {shape:?}, but the config needs {expected:?}");
             Ok(())
         };
+        let listing = self.entries.iter().map(|(name, entry)| (name.as_str(), (entry.dtype, &entry.shape[..])));
+        let has_scales = !NarrowTensors::new(&listing.collect(), None)?.tensors.is_empty();
+        ensure!(!has_scales, Unsupported, "the checkpoint is already quantized, to narrow floats. {PYTHON_ADVICE}");
         self.architecture.dense_tensors().iter().try_for_each(|(name, shape)| check(name, shape))?;
         ensure!(
             self.architecture.ties_head || self.entries.contains_key(&weight(HEAD)),
@@ -214,6 +216,11 @@ impl Checkpoint {
         self.entries.iter().map(move |(name, entry)| (name.as_str(), bytes(entry), entry.is_packed))
     }
 
+    /// Refuses to run a model that our network would get wrong. Its weights can still be expanded.
+    pub(super) fn ensure_runnable(&self) -> Result<()> {
+        folder::ensure_stock(&self.config).map_err(|cause| cause.about(self.path.display()))
+    }
+
     pub(super) fn ensure_dense(&self) -> Result<()> {
         let path = self.path.display();
         ensure!(
@@ -242,7 +249,7 @@ impl Checkpoint {
 
     /// The tokenizer's files and the others that go with the weights, by name.
     pub(super) fn companions(&self, notify: &mut dyn FnMut(Event)) -> Result<BTreeMap<String, Companion>> {
-        let Some(file) = &self.gguf else { return Ok(companions::collect(&self.path, notify)) };
+        let Some(file) = &self.gguf else { return companions::collect(&self.path, &self.files, notify) };
         let files = gguf::tokenizer::files(file).map_err(|cause| cause.about(self.path.display()))?;
         Ok(files.into_iter().map(|(name, text)| (name, Companion::Made(text))).collect())
     }
@@ -296,8 +303,8 @@ impl fmt::Debug for Checkpoint {
     }
 }
 
-/// The safetensors files of a folder or a hub id, whatever its family.
-#[cfg(feature = "command")]
-pub(crate) fn weight_files(model: &Path) -> Result<Vec<PathBuf>> {
-    folder::weight_files(&hub::resolve(model, &mut drop)?)
+/// Refuses a model on the hub by its config, before its weights are fetched.
+fn ensure_usable(config: &Object) -> Result<()> {
+    folder::architecture(config)?;
+    if config.contains_key(quantization::KEY) { Ok(()) } else { folder::ensure_stock(config) }
 }

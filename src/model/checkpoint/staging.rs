@@ -55,7 +55,7 @@ impl Staging {
         }
 
         let folder = output.with_added_extension("partial");
-        fs::create_dir_all(&folder).map_err(|cause| Error::io(&folder, cause))?;
+        fs::create_dir_all(parent).and_then(|()| create_private(&folder)).map_err(|cause| Error::io(&folder, cause))?;
         let marker = folder.join(MARKER);
         if let Some(names) = contents(&folder)?.filter(|_| !marker.exists()) {
             let advice = "move it, or name another output";
@@ -107,6 +107,14 @@ impl Drop for Staging {
             let _ = fs::remove_file(self.folder.join(MARKER)).and_then(|()| fs::remove_dir(&self.folder));
         }
     }
+}
+
+/// The work holds the weights and the calibration text in other forms, and both may be private.
+fn create_private(folder: &Path) -> std::io::Result<()> {
+    let mut builder = fs::DirBuilder::new();
+    #[cfg(unix)]
+    std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
+    builder.recursive(true).create(folder)
 }
 
 /// The folder for the work of one step. `key` stands for everything that the step depends on, so runs with

@@ -6,56 +6,46 @@ use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
 
-use crate::error::error;
-use crate::format::{Tensor, TensorFile};
+use super::StoredTensors;
+use crate::Result;
 use crate::model::Event;
 use crate::model::checkpoint::architecture::LayerShape;
-use crate::model::checkpoint::companions::{self, CONFIG, Companion};
-use crate::model::checkpoint::folder;
+use crate::model::checkpoint::companions::{self, Companion};
+use crate::model::checkpoint::quantization;
 use crate::model::recipe::outline::Outline;
 use crate::model::recipe::source::{Source, Tensors};
-use crate::model::text::json;
 use crate::model::text::settings::Object;
-use crate::{FloatType, Result};
 
 /// What the framework has found out about a folder.
 #[derive(Deserialize)]
 pub struct Description {
-    path: PathBuf,
     outline: Outline,
     /// Changes when the folder does.
     fingerprint: String,
-    /// Tensors that the output must not have: FP8 scales, and the second copy of a tied matrix.
+    /// Tensors that the output must not have, such as the second copy of a tied matrix.
     dropped: BTreeSet<String>,
-    /// FP8 tensors, which the output has as BF16 unless they are packed.
-    widened: BTreeSet<String>,
+    /// A folder of files for the output. A tokenizer there takes the place of the model's own.
+    additions: PathBuf,
 }
 
-/// Reads a layer's weights as [N, K] if the flag is set, and otherwise a widened tensor.
-pub type Values<'a> = &'a dyn Fn(&str, bool) -> Result<Vec<f32>>;
+/// Reads a layer's weights as [N, K].
+pub type Values<'a> = &'a dyn Fn(&str) -> Result<Vec<f32>>;
 
 /// A Hugging Face folder of any architecture.
 pub struct Folder<'a> {
+    stored: &'a StoredTensors,
     description: Description,
     values: Values<'a>,
     config: Object,
-    files: Vec<PathBuf>,
-    /// Each tensor's file and size in the output.
-    entries: BTreeMap<String, (usize, usize)>,
 }
 
 impl<'a> Folder<'a> {
-    pub fn open(description: Description, values: Values<'a>) -> Result<Self> {
-        let config = json::read_object(&description.path.join(CONFIG))?;
-        let (files, mut entries) = (weight_files(&description.path)?, BTreeMap::new());
-        for (file, path) in files.iter().enumerate() {
-            for (name, tensor) in TensorFile::open(path)?.iter() {
-                let bytes = tensor.as_bytes().len() * if description.widened.contains(name) { 2 } else { 1 };
-                entries.insert(name.to_owned(), (file, bytes));
-            }
+    pub fn new(stored: &'a StoredTensors, description: Description, values: Values<'a>) -> Self {
+        let mut config = stored.config.clone();
+        if let Some(text) = config.get_mut("text_config").and_then(|text| text.as_object_mut()) {
+            text.shift_remove(quantization::KEY);
         }
-        entries.retain(|name, _| !description.dropped.contains(name));
-        Ok(Self { description, values, config, files, entries })
+        Self { stored, description, values, config }
     }
 }
 
@@ -65,11 +55,11 @@ impl Source for Folder<'_> {
     }
 
     fn path(&self) -> &Path {
-        &self.description.path
+        &self.stored.path
     }
 
     fn weight_files(&self) -> &[PathBuf] {
-        &self.files
+        &self.stored.files
     }
 
     fn fingerprint(&self) -> Result<u64> {
@@ -77,7 +67,7 @@ impl Source for Folder<'_> {
     }
 
     fn weights(&self, layer: &LayerShape) -> Result<Vec<f32>> {
-        (self.values)(&layer.name, true)
+        (self.values)(&layer.name)
     }
 
     fn config(&self) -> &Object {
@@ -85,24 +75,22 @@ impl Source for Folder<'_> {
     }
 
     fn companions(&self, notify: &mut dyn FnMut(Event)) -> Result<BTreeMap<String, Companion>> {
-        companions::warnings(self.path()).into_iter().map(Event::warning).for_each(&mut *notify);
-        Ok(companions::collect(self.path(), notify))
+        let mut files = companions::collect(self.path(), self.weight_files(), notify)?;
+        let added = companions::collect(&self.description.additions, &[], notify)?;
+        if added.keys().any(|name| companions::is_of_tokenizer(name)) {
+            files.retain(|name, _| !companions::is_of_tokenizer(name));
+        }
+        files.extend(added);
+        Ok(files)
     }
 
     fn sizes(&self) -> BTreeMap<String, usize> {
-        self.entries.iter().map(|(name, &(_, bytes))| (name.clone(), bytes)).collect()
+        let kept = self.stored.sizes().filter(|(name, _)| !self.description.dropped.contains(*name));
+        kept.map(|(name, bytes)| (name.to_owned(), bytes)).collect()
     }
 
     fn tensors(&self) -> Result<Tensors<'_>> {
-        let files = self.files.iter().map(TensorFile::open).collect::<Result<Vec<_>>>()?;
-        Ok(Box::new(move |name| {
-            let (file, _) = self.entries.get(name).ok_or_else(|| error!(InvalidInput, "`{name}` is missing"))?;
-            let stored = files[*file].tensor(name)?;
-            if !self.description.widened.contains(name) {
-                return Ok(stored);
-            }
-            Tensor::rounded(stored.shape(), &(self.values)(name, false)?, FloatType::BF16)
-        }))
+        Ok(Box::new(self.stored.reader()?))
     }
 
     /// The framework has run the model by now, and has seen that its output is finite.
@@ -111,9 +99,7 @@ impl Source for Folder<'_> {
     }
 }
 
-/// The safetensors files of a model's folder, each of them checked.
-pub fn weight_files(folder: &Path) -> Result<Vec<PathBuf>> {
-    let files = folder::weight_files(folder)?;
-    files.iter().try_for_each(|path| TensorFile::open(path).map(drop))?;
-    Ok(files)
+/// The names of the files in `folder` that would go to an output.
+pub fn companion_names(folder: &Path) -> Result<Vec<String>> {
+    Ok(companions::collect(folder, &[], &mut drop)?.into_keys().collect())
 }

@@ -1,11 +1,14 @@
 //! The recipe, for a model that another framework runs. The Python package is its one user, and it is not stable.
 
 mod folder;
+mod tensors;
 mod vocabulary;
 
-pub use self::folder::{Description, Folder, Values, weight_files};
+pub use self::folder::{Description, Folder, Values, companion_names};
+pub use self::tensors::StoredTensors;
 pub use self::vocabulary::{Vocabulary, windows};
 pub use super::checkpoint::architecture::LayerShape;
+pub use super::checkpoint::hub::ensure_as_published;
 pub use super::checkpoint::quantization::PYTHON_ADVICE;
 pub use super::progress::Tracker;
 pub use super::recipe::calibrator::{Calibrator, Gradients, Moments, Request, Streams};

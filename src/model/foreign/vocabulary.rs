@@ -1,6 +1,6 @@
 //! Text, through the framework's tokenizer.
 
-use std::path::Path;
+use std::path::PathBuf;
 
 use serde::Deserialize;
 
@@ -33,12 +33,12 @@ impl Vocabulary {
     }
 }
 
-/// Windows of tokens from a file, as the command reads them.
+/// Windows of tokens from files, as the command reads them.
 pub fn windows(
-    path: &Path,
+    paths: &[PathBuf],
     vocabulary: Vocabulary,
     wanted: (Extent, Spacing),
     notify: &mut dyn FnMut(Event),
 ) -> Result<Vec<Vec<u32>>> {
-    corpus::windows(path, &vocabulary.tokenizer()?, wanted, notify)
+    corpus::windows(paths, &vocabulary.tokenizer()?, wanted, notify)
 }

@@ -41,6 +41,9 @@ impl Moments {
     }
 
     pub fn add(&mut self, half: usize, input: &[f32], mut drift: Vec<f32>, weights: &[f32]) {
+        if weights.is_empty() {
+            return;
+        }
         let sums = &mut self.sums[half];
         for (token, &weight) in drift.chunks_mut(sums.ncols()).zip(weights) {
             token.iter_mut().for_each(|value| *value *= weight);
@@ -56,7 +59,9 @@ impl Moments {
         let Self { sums: [mut fit, mut noise], weights } = self;
         let ([first, second], k) = (weights.map(|sum| sum as f32), covariance.channels());
         let floor = QUIET * (0..k).map(|i| covariance.entry(i, i)).sum::<f64>() / k as f64;
-        if first == 0.0 || second == 0.0 || floor <= 0.0 {
+        // With no more tokens than channels any drift can be fitted exactly, and the halves' difference tells nothing.
+        let trust = covariance.tokens().map_or(1.0, |tokens| (tokens as f64 / k as f64 - 1.0).min(1.0));
+        if first == 0.0 || second == 0.0 || floor <= 0.0 || trust <= 0.0 {
             return Ok(None);
         }
         let scales: Vec<f64> = (0..k).map(|i| covariance.entry(i, i).max(floor).sqrt().recip()).collect();
@@ -79,7 +84,8 @@ impl Moments {
         let tasks = fit.par_col_chunks_mut(TASK_COLUMNS);
         tasks.for_each(|columns| solve_upper_triangular_in_place(factor.transpose(), columns, Par::Seq));
         for column in 0..fit.ncols() {
-            fit.col_as_slice_mut(column).iter_mut().zip(&scales).for_each(|(value, &scale)| *value *= scale as f32);
+            let values = fit.col_as_slice_mut(column).iter_mut();
+            values.zip(&scales).for_each(|(value, &scale)| *value *= (trust * scale) as f32);
         }
         Ok(Some(fit).filter(|fit| fit.is_all_finite()))
     }

@@ -22,8 +22,10 @@ pub mod team;
 pub mod token_weights;
 
 use std::collections::BTreeMap;
+use std::fs;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::{Path, PathBuf};
+use std::time::SystemTime;
 
 use self::calibrator::Calibrator;
 pub use self::options::{LayerReport, QuantizeOptions, QuantizeReport};
@@ -79,6 +81,8 @@ fn run_steps(
     let (companions, mut calibrator) = (model.companions(notify)?, start(notify)?);
     ensure_room(outline, &*calibrator, options, &plan)?;
     model.ensure_sound()?;
+    let versions = || model.weight_files().iter().map(|path| version(path)).collect::<Vec<_>>();
+    let versions_before = versions();
 
     let extent = calibrator.extent();
     let preparation = calibrator.preparation_work() + sensitivity::total_work(outline, extent);
@@ -95,6 +99,8 @@ fn run_steps(
     let sweep =
         Sweep { model, team, options, plan: &plan, rates: &rates, sensitivities: &sensitivities, store: &store };
     sweep.run(&*calibrator, &mut tracker)?;
+    let changed = "the model's weights have changed while they were quantized: run the command again";
+    ensure!(versions() == versions_before, InvalidInput, "{changed}");
     staging.map(|staging| output::publish(&sweep, staging, companions, tokens)).transpose()
 }
 
@@ -111,6 +117,10 @@ fn shared_folder(team: &dyn Team, staging: Option<&Staging>) -> Result<PathBuf> 
         folder.display()
     );
     Ok(folder)
+}
+
+fn version(path: &Path) -> Option<(u64, SystemTime)> {
+    fs::metadata(path).and_then(|file| Ok((file.len(), file.modified()?))).ok()
 }
 
 fn key(inputs: impl Hash) -> u64 {

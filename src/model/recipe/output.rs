@@ -14,7 +14,7 @@ use crate::Result;
 use crate::format::VERSION;
 use crate::model::checkpoint::architecture::weight;
 use crate::model::checkpoint::companions::Companion;
-use crate::model::checkpoint::layout::Layout;
+use crate::model::checkpoint::layout::{Layout, readers_of};
 use crate::model::checkpoint::quantization::{self, EXTENDED_VERSION, PACKED_EMBEDDINGS, PACKED_EXPERTS};
 use crate::model::checkpoint::staging::Staging;
 use crate::model::text::settings::Object;
@@ -45,7 +45,8 @@ pub fn publish(
     tensors.retain(|name, _| !experts.iter().any(|experts| experts.stacks.contains(name)));
     tensors.extend(by_tensor.iter().map(|(name, layer)| (name.clone(), layer.report.bytes)));
     let config = config(model, options, plan, &experts);
-    let layout = Layout { config, companions, tensors, shard_bytes: options.shard_bytes };
+    let readers = readers_of(model.path(), model.weight_files());
+    let layout = Layout { config, companions, tensors, shard_bytes: options.shard_bytes, readers };
     let file_bytes = staging.publish(|folder| {
         layout.write(
             folder,

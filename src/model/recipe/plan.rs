@@ -9,6 +9,8 @@ use super::outline::Outline;
 use crate::Result;
 use crate::encode::Options;
 use crate::error::{ensure, error};
+use crate::format::TILE;
+use crate::model::checkpoint::architecture::LayerShape;
 
 const DEFAULT_HEAD_BITS: f64 = 6.0;
 
@@ -54,6 +56,9 @@ impl Plan {
             rates.extend(matched.into_iter().map(|name| (name, *bits)));
         }
         let mut kept: BTreeSet<String> = outline.dense.iter().cloned().collect();
+        let ordinary = outline.blocks.iter().flatten().filter(|stage| !stage.is_routed).flat_map(|stage| &stage.layers);
+        let narrow = ordinary.chain(&outline.head).filter(|layer| is_mostly_padding(layer));
+        kept.extend(narrow.map(|layer| layer.name.clone()).filter(|name| !rates.contains_key(name)));
         for pattern in &options.keep_dense {
             kept.extend(matching(pattern, &names, outline)?);
         }
@@ -90,6 +95,12 @@ impl Plan {
             Embedding::Packed(bits) => Some(bits),
         }
     }
+}
+
+/// The last tile's padding takes its bits from the codes. A layer with under half a tile loses most of them, and one
+/// with less than a tile beside far more inputs is a gate, which is cheap to keep.
+fn is_mostly_padding(layer: &LayerShape) -> bool {
+    2 * layer.outputs < TILE || (layer.outputs < TILE && 8 * layer.outputs <= layer.inputs)
 }
 
 /// The head's rate and what becomes of the embedding. Their own entries are taken out of `rates`.

@@ -86,11 +86,12 @@ pub fn evaluate(
 }
 
 fn run(model: &Checkpoint, text: &Path, options: &EvalOptions, notify: &mut dyn FnMut(Event)) -> Result<Evaluation> {
+    std::iter::once(model).chain(&options.reference).try_for_each(Checkpoint::ensure_runnable)?;
     let of_reference = options.reference.iter().flat_map(Checkpoint::warnings);
     let of_reference = of_reference.map(|warning| format!("the reference: {warning}"));
     model.warnings().into_iter().chain(of_reference).map(Event::warning).for_each(&mut *notify);
     let extent = fitted(options.extent, model, notify)?;
-    let windows = corpus::windows(text, &model.tokenizer()?, (extent, Spacing::Consecutive), notify)?;
+    let windows = corpus::windows(&[text.into()], &model.tokenizer()?, (extent, Spacing::Consecutive), notify)?;
     if let Some(reference) = &options.reference {
         ensure_same_vocabulary(model, reference, &windows)?;
     }

@@ -9,10 +9,11 @@ use serde_json::{Value, json};
 
 use super::net::{Network, Session};
 use super::sampler::{Filters, Sampler, penalize};
-use super::stored_settings::StoredSettings;
+use super::stored_settings::{StoredSettings, ensure_applicable};
 use crate::error::ensure;
+use crate::format::origin::Origin;
 use crate::model::Checkpoint;
-use crate::model::text::settings::Settings;
+use crate::model::text::settings::{Object, Settings};
 use crate::model::text::tokenizer::Tokenizer;
 use crate::{Result, memory};
 
@@ -24,7 +25,7 @@ const RESERVED_TOKENS: usize = 1024;
 
 /// Settings for [`Model::generate`].
 ///
-/// Sampling settings that are not given come from the model's `generation_config.json`. Failing that, the
+/// Settings that are not given come from the model's `generation_config.json`. Failing that, the
 /// temperature is 0.7, top-k 40 and top-p 0.95, and there is no repetition penalty.
 #[derive(Clone, Debug, Default)]
 pub struct GenerateOptions {
@@ -37,10 +38,11 @@ pub struct GenerateOptions {
     system: Option<String>,
     is_raw: bool,
     ignores_end: bool,
+    ignores_stored: bool,
 }
 
 impl GenerateOptions {
-    /// Up to 256 tokens from seed 0, with the prompt as a user's message in the model's chat template.
+    /// Up to 256 tokens, or as many as the model's settings allow, from seed 0, with the prompt as a user's message in the model's chat template.
     pub fn new() -> Self {
         Self::default()
     }
@@ -85,9 +87,27 @@ impl GenerateOptions {
         Self { is_raw, ..self }
     }
 
+    /// Whether the settings of the model's `generation_config.json` are applied, as they are by default. One that cannot
+    /// be, such as `num_beams`, is then an error. Its end tokens count either way.
+    pub fn generation_config(self, is_applied: bool) -> Self {
+        Self { ignores_stored: !is_applied, ..self }
+    }
+
     /// Goes on past the model's end tokens, for measuring speed.
     pub fn ignore_eos(self, ignores_end: bool) -> Self {
         Self { ignores_end, ..self }
+    }
+
+    fn filters(&self, stored: Filters) -> Result<Filters> {
+        let (temperature, top_p) = (self.temperature.unwrap_or(stored.temperature), self.top_p.unwrap_or(stored.top_p));
+        ensure!(
+            (0.0..f32::INFINITY).contains(&temperature),
+            InvalidInput,
+            "the temperature must be 0 or more, not {temperature}"
+        );
+        ensure!((0.0..=1.0).contains(&top_p), InvalidInput, "top-p must be from 0 to 1, not {top_p}");
+        ensure!(self.max_tokens != Some(0), InvalidInput, "the most tokens to generate must be 1 or more");
+        Ok(Filters { temperature, top_p, top_k: self.top_k.unwrap_or(stored.top_k), ..stored })
     }
 }
 
@@ -123,7 +143,7 @@ pub struct Generation {
     /// The speed of writing, with sampling and decoding counted. It is `None` if only one token was drawn, since
     /// that one comes with the prompt.
     pub tokens_per_second: Option<f64>,
-    /// What may have made the answer differ from the one intended, such as a stored setting that is not applied.
+    /// What may have made the answer differ from the one intended, such as a template that changes the prompt.
     pub warnings: Vec<String>,
 }
 
@@ -131,20 +151,22 @@ pub struct Generation {
 pub struct Model {
     network: Network,
     tokenizer: Tokenizer,
-    stored: StoredSettings,
+    generation_config: Object,
+    /// The files that the dense layers are mapped from.
+    origins: Vec<Origin>,
     end_tokens: Vec<u32>,
 }
 
 impl Model {
     /// Loads every block, and the tokenizer.
     pub fn load(checkpoint: &Checkpoint) -> Result<Self> {
-        let (tokenizer, settings) = (checkpoint.tokenizer()?, checkpoint.generation_config()?);
-        let settings = Settings(&settings);
-        let stored = StoredSettings::new(settings).map_err(|cause| cause.about("generation_config.json"))?;
-        let mut end_tokens =
-            [settings, Settings(&checkpoint.config)].map(|file| file.token_ids("eos_token_id")).concat();
+        checkpoint.ensure_runnable()?;
+        let (tokenizer, generation_config) = (checkpoint.tokenizer()?, checkpoint.generation_config()?);
+        let files = [&generation_config, &checkpoint.config];
+        let mut end_tokens = files.map(|file| Settings(file).token_ids("eos_token_id")).concat();
         end_tokens.extend(tokenizer.end_token());
-        Ok(Self { network: Network::resident(checkpoint)?, tokenizer, stored, end_tokens })
+        let origins = checkpoint.weight_files().iter().map(|path| Origin::open(path)).collect::<Result<_>>()?;
+        Ok(Self { network: Network::resident(checkpoint)?, tokenizer, generation_config, origins, end_tokens })
     }
 
     /// The number of logits for each token.
@@ -185,26 +207,34 @@ impl Model {
         on_text: &mut dyn FnMut(&str) -> ControlFlow<()>,
     ) -> Result<Generation> {
         let architecture = self.network.architecture();
-        let mut sampler = Sampler::new(self.filters(options)?, options.seed, 0);
-        let penalty = options.repetition_penalty.unwrap_or(self.stored.repetition_penalty);
+        let (empty, about) = (Object::new(), |cause: crate::Error| cause.about("generation_config.json"));
+        let settings = Settings(if options.ignores_stored { &empty } else { &self.generation_config });
+        let stored = StoredSettings::new(settings).map_err(about)?;
+        let filters = options.filters(stored.filters)?;
+        ensure_applicable(settings, filters.temperature > 0.0).map_err(about)?;
+        let mut sampler = Sampler::new(filters, options.seed, 0);
+        let penalty = options.repetition_penalty.unwrap_or(stored.repetition_penalty);
         ensure!(
             penalty > 0.0 && penalty.is_finite(),
             InvalidInput,
             "the repetition penalty must be above 0, not {penalty}"
         );
-        let (max_tokens, mut warnings) =
-            (options.max_tokens.unwrap_or(DEFAULT_MAX_TOKENS), self.stored.warnings.clone());
+        let mut warnings = Vec::new();
         let (prompt_tokens, is_chat) = self.prompt_tokens(prompt, options, &mut warnings)?;
+        let max_tokens = options.max_tokens.or(stored.lengths(prompt_tokens.len())[1]).unwrap_or(DEFAULT_MAX_TOKENS);
+        ensure!(max_tokens > 0, InvalidInput, "generation_config.json leaves no room for an answer: give --max-tokens");
 
         let mut session = self.session(&prompt_tokens, max_tokens.min(RESERVED_TOKENS))?;
-        let (mut logits, mut seen) = (Vec::new(), BTreeSet::new());
+        let (mut logits, mut seen, mut all) = (Vec::new(), BTreeSet::new(), Vec::new());
         let mut feed = |tokens: &[u32]| {
             for run in tokens.chunks(PROMPT_RUN) {
                 let hidden = self.network.step(&mut session, run)?;
                 self.network.head.logits(&hidden[hidden.len() - architecture.hidden..], &mut logits)?;
             }
             seen.extend(tokens);
+            all.extend(tokens);
             penalize(&mut logits, &seen, penalty);
+            stored.apply(&mut logits, &all, prompt_tokens.len(), &self.end_tokens);
             sampler.draw(&mut logits)
         };
         // A continuation is decoded after the prompt's last token, since SentencePiece drops a text's first space.
@@ -234,10 +264,6 @@ impl Model {
         };
         let tokens_per_second = (steps > 0).then(|| f64::from(steps) / started.elapsed().as_secs_f64());
         let prompt_tokens_per_second = prompt_tokens.len() as f64 / prompt_seconds;
-        if options.max_tokens.is_none() {
-            let was_cut = stop_reason == StopReason::MaxTokens;
-            warnings.extend(self.stored.length_warning(prompt_tokens.len(), tokens.len(), was_cut));
-        }
         Ok(Generation {
             text,
             prompt_token_ids: prompt_tokens,
@@ -249,21 +275,6 @@ impl Model {
         })
     }
 
-    fn filters(&self, options: &GenerateOptions) -> Result<Filters> {
-        let (temperature, top_p) = (
-            options.temperature.unwrap_or(self.stored.filters.temperature),
-            options.top_p.unwrap_or(self.stored.filters.top_p),
-        );
-        ensure!(
-            (0.0..f32::INFINITY).contains(&temperature),
-            InvalidInput,
-            "the temperature must be 0 or more, not {temperature}"
-        );
-        ensure!((0.0..=1.0).contains(&top_p), InvalidInput, "top-p must be from 0 to 1, not {top_p}");
-        ensure!(options.max_tokens != Some(0), InvalidInput, "the most tokens to generate must be 1 or more");
-        Ok(Filters { temperature, top_p, top_k: options.top_k.unwrap_or(self.stored.filters.top_k) })
-    }
-
     /// The tokens, and whether the chat template made them.
     fn prompt_tokens(
         &self,
@@ -271,15 +282,22 @@ impl Model {
         options: &GenerateOptions,
         warnings: &mut Vec<String>,
     ) -> Result<(Vec<u32>, bool)> {
-        let system = options.system.iter().map(|message| json!({"role": "system", "content": message}));
-        let messages: Vec<_> = system.chain([json!({"role": "user", "content": prompt})]).collect();
+        const TAG: &str = "watersic0tag";
+        let system = options.system.iter().map(|message| ("system", "system message", message.as_str()));
+        let turns: Vec<_> = system.chain([("user", "prompt", prompt)]).collect();
+        let render = |tagged: &str| {
+            let message = |&(role, _, text): &(&str, &str, &str)| json!({"role": role, "content": if role == tagged { format!("{TAG} {text} {TAG}") } else { text.into() }});
+            self.tokenizer.chat(&turns.iter().map(message).collect::<Vec<_>>(), &Value::Null, true)
+        };
         if !options.is_raw
-            && let Some(conversation) = self.tokenizer.chat(&messages, &Value::Null, true)?
+            && let Some(conversation) = render("")?
         {
-            for (what, text) in [("system message", options.system.as_deref().unwrap_or_default()), ("prompt", prompt)]
-            {
+            for &(role, what, text) in &turns {
+                // A template may have words of its own that happen to be the message's.
+                let is_kept = text.trim().is_empty() || render(role)?.is_some_and(|tagged| tagged != conversation);
+                ensure!(is_kept, InvalidInput, "the model's chat template drops the {what}");
                 if !conversation.contains(text.trim()) {
-                    warnings.push(format!("the chat template changes or drops the {what}"));
+                    warnings.push(format!("the chat template changes the {what}"));
                 }
             }
             return Ok((self.tokenizer.encode(&conversation)?, true));
@@ -290,6 +308,7 @@ impl Model {
 
     /// Checks a prompt, and makes room for it and `more` tokens.
     fn session(&self, prompt: &[u32], more: usize) -> Result<Session> {
+        self.origins.iter().try_for_each(Origin::ensure_unchanged)?;
         let architecture = self.network.architecture();
         let (count, most, size) = (prompt.len(), architecture.positions, architecture.vocabulary);
         ensure!(count > 0, InvalidInput, "the prompt is empty");

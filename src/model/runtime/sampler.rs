@@ -9,7 +9,7 @@ use super::net::ops;
 use crate::Result;
 use crate::error::ensure;
 
-/// The filters apply in the order of transformers: temperature, top-k, top-p.
+/// The filters apply in the order of transformers: temperature, top-k, top-p, min-p.
 #[derive(Clone, Copy, Debug)]
 pub struct Filters {
     /// Zero takes the most likely token.
@@ -17,11 +17,13 @@ pub struct Filters {
     /// Zero keeps all.
     pub top_k: usize,
     pub top_p: f32,
+    /// A token needs this share of the likeliest one's probability.
+    pub min_p: f32,
 }
 
 impl Filters {
     /// The model's own distribution.
-    pub const NONE: Self = Self { temperature: 1.0, top_k: 0, top_p: 1.0 };
+    pub const NONE: Self = Self { temperature: 1.0, top_k: 0, top_p: 1.0, min_p: 0.0 };
 }
 
 pub struct Sampler {
@@ -43,7 +45,7 @@ impl Sampler {
 
     /// It writes over `logits`.
     pub fn draw(&mut self, logits: &mut [f32]) -> Result<u32> {
-        let Filters { temperature, top_k, top_p } = self.filters;
+        let Filters { temperature, top_k, top_p, min_p } = self.filters;
         ensure_finite(logits)?;
         let sharpness = temperature.recip();
         if !sharpness.is_finite() {
@@ -52,7 +54,7 @@ impl Sampler {
         ops::softmax(logits, sharpness);
         let point: f32 = self.rng.random();
         let top_k = if top_k == 0 { logits.len() } else { top_k.min(logits.len()) };
-        if top_k == logits.len() && top_p >= 1.0 {
+        if top_k == logits.len() && top_p >= 1.0 && min_p == 0.0 {
             return Ok(locate(logits, point) as u32);
         }
         let candidates = if top_k < logits.len() {
@@ -63,9 +65,9 @@ impl Sampler {
         };
         let mut weights: Vec<f32> = candidates.iter().map(|&(probability, _)| probability).collect();
         let wanted = top_p * if top_k < logits.len() { weights.iter().sum() } else { 1.0 };
-        let mut kept = 0.0;
+        let (mut kept, least) = (0.0, min_p * weights[0]);
         weights.retain(|weight| {
-            let is_needed = kept == 0.0 || kept < wanted;
+            let is_needed = kept == 0.0 || (kept < wanted && *weight >= least);
             kept += if is_needed { *weight } else { 0.0 };
             is_needed
         });
@@ -140,7 +142,7 @@ mod tests {
             (1.0, 0, 0.0, [1.0, 0.0, 0.0, 0.0]),
             (0.0, 0, 1.0, [1.0, 0.0, 0.0, 0.0]),
         ] {
-            let mut sampler = Sampler::new(Filters { temperature, top_k, top_p }, 1, 0);
+            let mut sampler = Sampler::new(Filters { temperature, top_k, top_p, min_p: 0.0 }, 1, 0);
             let draws: Vec<u32> = (0..4000).map(|_| sampler.draw(&mut logits.clone()).unwrap()).collect();
             for (place, expected) in places.into_iter().zip(expected) {
                 let share = draws.iter().filter(|&&token| token as usize == place).count() as f64 / 4000.0;

@@ -73,9 +73,17 @@ impl<'a> Forward<'a> {
             }
             Ok(drift)
         })?;
-        let mut moments = drift::Moments::new(layer.inputs, if is_of_output { layer.outputs } else { layer.inputs });
-        for (index, (drift, weights)) in drifts.into_iter().zip(TokenWeights::mean(weights).0).enumerate() {
-            moments.add(2 * index / self.packed.len(), &self.packed[index].input, drift, &weights);
+        let width = if is_of_output { layer.outputs } else { layer.inputs };
+        let mut moments = drift::Moments::new(layer.inputs, width);
+        for (index, (mut drift, weights)) in drifts.into_iter().zip(TokenWeights::mean(weights).0).enumerate() {
+            // The middle of the text may lie within a sequence.
+            let count = self.packed.len();
+            let first =
+                if 2 * index + 1 == count { weights.len() / 2 } else { usize::from(2 * index < count) * weights.len() };
+            let (inputs, later) =
+                (self.packed[index].input.split_at(first * layer.inputs), drift.split_off(first * width));
+            moments.add(0, inputs.0, drift, &weights[..first]);
+            moments.add(1, inputs.1, later, &weights[first..]);
         }
         Ok(Moments { covariances, priors: Vec::new(), drift: Some(moments) })
     }

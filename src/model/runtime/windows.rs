@@ -48,20 +48,28 @@ pub enum Source {
 impl Source {
     /// Does the quick part: everything but sampling.
     pub fn new(calibration: &Calibration, model: &Checkpoint, notify: &mut dyn FnMut(Event)) -> Result<Self> {
+        model.ensure_runnable()?;
         model.warnings().into_iter().map(Event::warning).for_each(&mut *notify);
         let extent = fitted(calibration.extent, model, notify)?;
-        let Some(path) = &calibration.file else {
-            let (Extent { samples, context }, tokenizer) = (extent, model.optional_tokenizer()?);
-            let opening = tokenizer.as_ref().map(|tokenizer| tokenizer.opening()).transpose()?.unwrap_or_default();
-            let script = tokenizer.and_then(|tokenizer| Script::new(&tokenizer, context));
-            return Ok(Self::Sampled { samples, context, seed: calibration.seed, opening, script });
-        };
-        corpus::windows(path, &model.tokenizer()?, (extent, Spacing::Spread), notify).map(Self::Read)
+        let tokenizer = model.tokenizer()?;
+        if !calibration.files.is_empty() {
+            return corpus::windows(&calibration.files, &tokenizer, (extent, Spacing::Spread), notify).map(Self::Read);
+        }
+        let (Extent { samples, context }, opening) = (extent, tokenizer.opening()?);
+        Ok(Self::Sampled {
+            samples,
+            context,
+            seed: calibration.seed,
+            opening,
+            script: Script::new(&tokenizer, context),
+        })
     }
 
     pub fn extent(&self) -> Extent {
         match *self {
-            Self::Read(ref windows) => Extent { samples: windows.len(), context: windows[0].len() },
+            Self::Read(ref windows) => {
+                Extent { samples: windows.len(), context: windows.iter().map(Vec::len).max().unwrap_or(0) }
+            }
             Self::Sampled { samples, context, .. } => Extent { samples, context },
         }
     }

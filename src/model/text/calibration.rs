@@ -7,14 +7,14 @@ use super::corpus::Extent;
 /// Which text a model is calibrated on, and how much of it.
 #[derive(Clone, Debug)]
 pub struct Calibration {
-    pub(crate) file: Option<PathBuf>,
+    pub(crate) files: Vec<PathBuf>,
     pub(crate) extent: Extent,
     pub(crate) seed: u64,
 }
 
 impl Default for Calibration {
     fn default() -> Self {
-        Self { file: None, extent: Extent { samples: 64, context: 512 }, seed: 0 }
+        Self { files: Vec::new(), extent: Extent { samples: 64, context: 512 }, seed: 0 }
     }
 }
 
@@ -24,9 +24,12 @@ impl Calibration {
         Self::default()
     }
 
-    /// Takes the sequences from the start of a file instead: plain text, JSON or Parquet. `-` is standard input.
-    pub fn file(self, path: impl Into<PathBuf>) -> Self {
-        Self { file: Some(path.into()), ..self }
+    /// Takes the sequences from all over a file instead: plain text, JSON or Parquet. `-` is standard input.
+    ///
+    /// Each call adds a file. They share the sequences by their sizes, and each gets at least one.
+    pub fn file(mut self, path: impl Into<PathBuf>) -> Self {
+        self.files.push(path.into());
+        self
     }
 
     /// Sets the number of sequences.

@@ -75,6 +75,12 @@ impl Conversation {
         as_text.or_else(|cause| self.checked(tokenizer, Form::Parts, warn).ok().filter(reads_parts).ok_or(cause))
     }
 
+    /// About the length of its text.
+    pub fn bytes(&self) -> usize {
+        const TURN_BYTES: usize = 16;
+        self.spoken().map(|(_, text)| text.len()).sum::<usize>() + TURN_BYTES * self.messages.len()
+    }
+
     /// The place and content of each message that has some.
     fn spoken(&self) -> impl Iterator<Item = (usize, &str)> {
         let contents = self.messages.iter().map(|message| message["content"].as_str().unwrap_or_default());

@@ -11,8 +11,10 @@ use crate::error::error;
 
 pub type Object = Map<String, Value>;
 
-/// Opens a string that stands for a number which strict JSON cannot hold. It is a noncharacter, so no text has it.
-const MARK: char = '\u{fdd0}';
+/// Comes before JSON text that must be written back as it is: `n` and a number that strict JSON cannot hold, or `u` and
+/// the digits of an escape. It is a noncharacter. Where a string has it all the same, it becomes such an escape itself.
+const MARK: &str = "\u{fdd0}";
+const MARK_UNIT: u16 = 0xfdd0;
 
 pub fn read_object(path: &Path) -> Result<Object> {
     parse_object(&encoding::read(path)?).map_err(|cause| cause.about(path.display()))
@@ -20,7 +22,10 @@ pub fn read_object(path: &Path) -> Result<Object> {
 
 /// A number that is not strict JSON becomes a string, which [`to_text`] turns back into that number.
 pub fn parse_object(text: &str) -> Result<Object> {
-    let strict = to_strict(text, |number| format!("\"{MARK}{number}\""));
+    let strict = to_strict(text, |odd| match odd {
+        Odd::Number(number) => format!("\"{MARK}n{number}\""),
+        Odd::Unit(unit) => format!("{MARK}u{unit:04x}"),
+    });
     serde_json::from_str(&strict).map_err(|cause| error!(Corrupt, "this is not a JSON object ({cause})"))
 }
 
@@ -35,7 +40,7 @@ pub fn show(value: &Value) -> String {
 }
 
 fn unmarked(text: &str) -> String {
-    let opening = format!("\"{MARK}");
+    let (text, opening) = (text.replace(&format!("{MARK}u"), "\\u"), format!("\"{MARK}n"));
     let mut parts = text.split(&opening);
     let start = parts.next().unwrap_or_default().to_owned();
     parts.fold(start, |text, part| text + &part.replacen('"', "", 1))
@@ -43,10 +48,20 @@ fn unmarked(text: &str) -> String {
 
 /// Strict JSON in which each number that it cannot hold is null. pandas writes `NaN` for a missing text.
 pub fn without_odd_numbers(text: &str) -> Cow<'_, str> {
-    to_strict(text, |_| "null".into())
+    to_strict(text, |odd| match odd {
+        Odd::Number(_) => "null".into(),
+        Odd::Unit(unit) => char::from_u32(unit.into()).unwrap_or(char::REPLACEMENT_CHARACTER).into(),
+    })
 }
 
-fn to_strict(text: &str, stand_in: impl Fn(&str) -> String) -> Cow<'_, str> {
+/// What cannot be parsed as it is.
+enum Odd<'a> {
+    Number(&'a str),
+    /// In a string: half of a surrogate pair, or the mark.
+    Unit(u16),
+}
+
+fn to_strict(text: &str, stand_in: impl Fn(Odd<'_>) -> String) -> Cow<'_, str> {
     let (mut strict, mut copied) = (String::new(), 0);
     let (mut place, mut is_in_string) = (0, false);
     while let Some(&byte) = text.as_bytes().get(place) {
@@ -57,17 +72,18 @@ fn to_strict(text: &str, stand_in: impl Fn(&str) -> String) -> Cow<'_, str> {
                 (1, None)
             }
             b'\\' if is_in_string => escape(rest),
+            0xef if is_in_string && rest.starts_with(MARK.as_bytes()) => (MARK.len(), Some(Odd::Unit(MARK_UNIT))),
             b'-' | b'0'..=b'9' | b'I' | b'N' if !is_in_string => {
                 let length =
                     rest.iter().take_while(|byte| byte.is_ascii_alphanumeric() || b"+-.".contains(byte)).count();
                 let word = &text[place..place + length];
-                (length, is_odd_number(word).then(|| stand_in(word)))
+                (length, is_odd_number(word).then_some(Odd::Number(word)))
             }
             _ => (1, None),
         };
         if let Some(replacement) = replacement {
             strict += &text[copied..place];
-            strict += &replacement;
+            strict += &stand_in(replacement);
             copied = place + length;
         }
         place += length;
@@ -75,15 +91,15 @@ fn to_strict(text: &str, stand_in: impl Fn(&str) -> String) -> Cow<'_, str> {
     if copied == 0 { text.into() } else { (strict + &text[copied..]).into() }
 }
 
-/// The length of the escape that `rest` starts with, and what takes its place if it is half of a surrogate pair.
-fn escape(rest: &[u8]) -> (usize, Option<String>) {
+/// The length of the escape that `rest` starts with, and its unit if that is odd.
+fn escape(rest: &[u8]) -> (usize, Option<Odd<'static>>) {
     let unit = |start: usize| {
         let digits = rest.get(start..start + 6)?.strip_prefix(b"\\u")?;
         u16::from_str_radix(str::from_utf8(digits).ok()?, 16).ok()
     };
     match unit(0) {
         Some(0xd800..0xdc00) if matches!(unit(6), Some(0xdc00..0xe000)) => (12, None),
-        Some(0xd800..0xe000) => (6, Some(r"\ufffd".into())),
+        Some(unit @ (0xd800..0xe000 | MARK_UNIT)) => (6, Some(Odd::Unit(unit))),
         _ => (2, None),
     }
 }

@@ -1,15 +1,10 @@
 //! The forms that the records of data sets take.
 
-use std::ops::ControlFlow;
-
 use serde_json::{Value, json};
 
 use super::conversation::{self, Conversation};
 use crate::error::error;
 use crate::{Error, Result};
-
-/// Takes a record, and says whether more are wanted.
-pub type Visit<'a> = &'a mut dyn FnMut(Value) -> Result<ControlFlow<()>>;
 
 const TEXTS: [&str; 2] = ["text", "content"];
 /// OpenAI's name, ShareGPT's and that of LMSYS.
@@ -49,6 +44,12 @@ pub fn is_known_form(has: &dyn Fn(&str) -> bool) -> bool {
     TEXTS.into_iter().chain(CHATS).any(has) || pairs.any(|(first, second)| has(first) && has(second))
 }
 
+pub fn is_message(value: &Value) -> bool {
+    [("role", "content"), ("from", "value")]
+        .iter()
+        .any(|(who, what)| value[who].is_string() && value.get(what).is_some())
+}
+
 pub fn unknown_form<'a>(keys: impl Iterator<Item = &'a str>) -> Error {
     let keys: Vec<_> = keys.take(12).collect();
     error!(
@@ -63,9 +64,18 @@ impl Record {
         let object = match record {
             Value::String(text) => return Ok(Self::Text(text)),
             Value::Null => return Ok(Self::Empty),
+            Value::Array(messages) if messages.first().is_none_or(is_message) => {
+                return Conversation::new(messages, Vec::new(), warn).map(Self::Chat);
+            }
             Value::Object(ref object) if object.is_empty() => return Ok(Self::Empty),
             Value::Object(ref object) => object,
-            other => return Err(error!(InvalidInput, "{:.60} is neither a string nor an object", other.to_string())),
+            other => {
+                return Err(error!(
+                    InvalidInput,
+                    "{:.60} is neither a string nor an object, nor a list of messages",
+                    other.to_string()
+                ));
+            }
         };
         if !is_known_form(&|key| object.contains_key(key)) {
             return Err(unknown_form(object.keys().map(String::as_str)));

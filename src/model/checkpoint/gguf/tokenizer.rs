@@ -38,16 +38,6 @@ struct Vocabulary<'a> {
     kinds: &'a [Value],
 }
 
-/// Says so if the file does not name the rule by which its text is split into words.
-pub fn warning(file: &Gguf) -> Option<String> {
-    let text = |key| Settings(&file.metadata).text(key).ok().flatten();
-    let is_guess = text("tokenizer.ggml.model") == Some("gpt2") && text(SPLITTING).is_none_or(|rule| rule == "default");
-    let advice = "tokens may differ from the model's own, so convert it again or use its Hugging Face folder";
-    is_guess.then(|| {
-        format!("the file names no rule in `{SPLITTING}`, and splitting text as GPT-2 does is a guess: {advice}")
-    })
-}
-
 pub fn files(file: &Gguf) -> Result<BTreeMap<String, String>> {
     let metadata = Settings(&file.metadata);
     let Some(model) = metadata.text("tokenizer.ggml.model")?.filter(|&model| !matches!(model, "none" | "no_vocab"))
@@ -139,7 +129,14 @@ impl Vocabulary<'_> {
             })
         };
         let (steps, is_tiktoken) = match self.metadata.text(SPLITTING)?.unwrap_or("default") {
-            "gpt-2" | "default" => (json!([bytes(true)]), false),
+            "default" => {
+                return Err(error!(
+                    InvalidInput,
+                    "the file names no rule for splitting text in `{SPLITTING}`, so its tokenizer is unknown: convert \
+                     the model again, or use its Hugging Face folder"
+                ));
+            }
+            "gpt-2" => (json!([bytes(true)]), false),
             "smollm" | "refact" | "starcoder" => {
                 (json!([{"type": "Digits", "individual_digits": true}, bytes(true)]), false)
             }

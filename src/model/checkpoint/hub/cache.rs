@@ -7,6 +7,7 @@ use std::path::{Component, Path, PathBuf};
 use ring::digest::{Algorithm, Context, SHA1_FOR_LEGACY_USE_ONLY, SHA256};
 
 use super::variables;
+use crate::error::error;
 use crate::format::atomic;
 use crate::model::Event;
 use crate::{Error, Result};
@@ -26,6 +27,17 @@ impl Cache {
     pub fn new(id: &str) -> Result<Self> {
         let (root, name) = (variables::cache()?, format!("models--{}", id.replace('/', "--")));
         Ok(Self { folder: root.join(&name), locks: root.join(".locks").join(name), root })
+    }
+
+    /// The cache that holds `snapshot`.
+    pub fn of_snapshot(snapshot: &Path) -> Self {
+        let [folder, root] = [2, 3].map(|steps| snapshot.ancestors().nth(steps).unwrap_or(snapshot).to_owned());
+        Self { locks: root.join(".locks").join(folder.file_name().unwrap_or_default()), folder, root }
+    }
+
+    /// Refuses a file that lacks its hash. It may have been edited on purpose, so it is neither used nor replaced.
+    pub fn ensure_as_published(&self, path: &Path, tag: Option<&str>) -> Result<()> {
+        if tag.map_or(Ok(true), |tag| self.has_hash(path, tag))? { Ok(()) } else { Err(not_as_published(path)) }
     }
 
     pub fn snapshot(&self, commit: &str) -> PathBuf {
@@ -124,6 +136,16 @@ impl Cache {
         }
         Ok(is_right)
     }
+}
+
+pub fn not_as_published(path: &Path) -> Error {
+    let target = fs::canonicalize(path).unwrap_or_else(|_| path.into());
+    error!(
+        Corrupt,
+        "{} in the cache is damaged or edited: delete {} to fetch it again, or name its folder to use it as it is",
+        path.display(),
+        target.display()
+    )
 }
 
 /// The hash that a snapshot's file should have, if it is a link to a blob that is named by one.

@@ -29,47 +29,38 @@ pub struct Commit<'a> {
 
 impl Commit<'_> {
     pub fn get(&mut self, name: &str) -> Result<()> {
-        self.get_within(name, u64::MAX).map(drop)
+        self.fetch(name).map_err(|cause| cause.about(format_args!("{name} could not be downloaded")))
     }
 
-    /// Gets the file unless it is larger than `most` bytes, and says whether it did.
-    pub fn get_within(&mut self, name: &str, most: u64) -> Result<bool> {
-        self.fetch(name, most).map_err(|cause| cause.about(format_args!("{name} could not be downloaded")))
-    }
-
-    fn fetch(&mut self, name: &str, most: u64) -> Result<bool> {
+    fn fetch(&mut self, name: &str) -> Result<()> {
         ensure!(cache::is_inside(name), Corrupt, "its name leads out of the cache");
         let path = self.cache.snapshot(self.hash).join(name);
-        if let Some(hash) = cache::linked_hash(&path)
-            && self.cache.has_hash(&path, &hash)?
-        {
-            return Ok(true);
+        if let Some(hash) = cache::linked_hash(&path) {
+            return self.cache.ensure_as_published(&path, Some(&hash));
         }
         let file = with_retries(self.notify, |_| self.client.describe(self.hash, name))?;
-        if file.size > most {
-            return Ok(false);
-        }
-        if self.is_whole(&path, &file)? {
-            return Ok(true);
+        if self.is_present(&path, &file)? {
+            return Ok(());
         }
 
         let lock = self.cache.lock(&file.tag, name, self.notify)?;
         let blob = self.cache.blob(&file.tag);
-        if !self.is_whole(&blob, &file)? {
-            if blob.exists() || path.exists() {
-                (self.notify)(Event::warning(format!("{name} in the cache is damaged, and is downloaded again")));
-            }
+        if !self.is_present(&blob, &file)? {
             // Without a lock another program may be at work on the same blob, so each needs a file of its own.
             let ending =
                 if lock.is_some() { "incomplete".into() } else { format!("{:x}.incomplete", rand::random::<u64>()) };
             self.download(name, &file, &blob, &blob.with_added_extension(ending))?;
         }
-        self.cache.link(&file.tag, self.hash, name).map(|()| true)
+        self.cache.link(&file.tag, self.hash, name)
     }
 
-    fn is_whole(&self, path: &Path, file: &Description) -> Result<bool> {
-        let has_size = fs::metadata(path).is_ok_and(|found| found.len() == file.size);
-        Ok(has_size && self.cache.has_hash(path, &file.tag)?)
+    /// A file that is there with other contents is an error.
+    fn is_present(&self, path: &Path, file: &Description) -> Result<bool> {
+        match fs::metadata(path) {
+            Ok(found) if found.len() != file.size => Err(cache::not_as_published(path)),
+            Ok(_) => self.cache.ensure_as_published(path, Some(&file.tag)).map(|()| true),
+            Err(_) => Ok(false),
+        }
     }
 
     fn download(&mut self, name: &str, file: &Description, blob: &Path, part: &Path) -> Result<()> {

@@ -9,6 +9,7 @@ mod download;
 mod failure;
 mod variables;
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
@@ -16,13 +17,17 @@ use self::cache::Cache;
 use self::client::{Client, Listing};
 use self::download::Commit;
 use self::failure::{Failure, Retry, with_retries};
-use super::companions::{self, ADAPTER_CONFIG, CONFIG};
-use super::folder::{self, INDEX, PICKLES, SINGLE_FILE};
+use super::companions::{self, CONFIG};
+use super::folder::{self, ADAPTER_CONFIG, INDEX, INDEX_ENDING, PICKLES, SINGLE_FILE};
 use crate::error::{ensure, error};
 use crate::model::Event;
+use crate::model::text::settings::Object;
 use crate::{Error, ErrorKind, Result};
 
-pub fn resolve(model: &Path, notify: &mut dyn FnMut(Event)) -> Result<PathBuf> {
+/// Says from its config whether a model is worth fetching.
+pub type Check<'a> = &'a dyn Fn(&Object) -> Result<()>;
+
+pub fn resolve(model: &Path, check: Check<'_>, notify: &mut dyn FnMut(Event)) -> Result<PathBuf> {
     let missing = match fs::metadata(model) {
         Ok(_) => return Ok(model.into()),
         Err(cause) => cause,
@@ -31,7 +36,7 @@ pub fn resolve(model: &Path, notify: &mut dyn FnMut(Event)) -> Result<PathBuf> {
     ensure!(!text.contains("://"), InvalidInput, "{text} is a URL: name a model on the hub as `owner/name`");
     let Some((id, revision)) = hub_id(text) else { return Err(Error::io(model, missing)) };
     let subject = format_args!("{text} is not a local file or folder; as a hub id");
-    Cache::new(id).and_then(|cache| fetch(&cache, id, revision, notify)).map_err(|cause| cause.about(subject))
+    Cache::new(id).and_then(|cache| fetch(&cache, id, revision, check, notify)).map_err(|cause| cause.about(subject))
 }
 
 /// The repository and the revision, unless `text` looks more like a mistyped path.
@@ -46,12 +51,12 @@ fn hub_id(text: &str) -> Option<(&str, &str)> {
     (!is_path && is_word(owner) && is_word(name) && revision.split('/').all(is_word)).then_some((id, revision))
 }
 
-fn fetch(cache: &Cache, id: &str, revision: &str, notify: &mut dyn FnMut(Event)) -> Result<PathBuf> {
+fn fetch(cache: &Cache, id: &str, revision: &str, check: Check<'_>, notify: &mut dyn FnMut(Event)) -> Result<PathBuf> {
     let snapshot = cache.snapshot(&cache.commit(revision));
     if variables::is_offline() {
         let cause = "HF_HUB_OFFLINE or TRANSFORMERS_OFFLINE is set";
         ensure!(snapshot.join(CONFIG).exists(), Io, "it is not in {}, and {cause}", cache.root.display());
-        return check_cached(cache, &snapshot, cause, notify).map(|()| snapshot);
+        return ensure_as_published(&snapshot).map(|()| snapshot);
     }
 
     let client = Client::new(id)?;
@@ -61,7 +66,7 @@ fn fetch(cache: &Cache, id: &str, revision: &str, notify: &mut dyn FnMut(Event))
     let listing = match with_retries(notify, |_| client.list(revision).map_err(impatient)) {
         Ok(listing) => listing,
         Err(cause) if is_cached => {
-            check_cached(cache, &snapshot, &cause.to_string(), notify)?;
+            ensure_as_published(&snapshot)?;
             notify(Event::warning(format!("{id} is taken from the cache, since {cause}")));
             return Ok(snapshot);
         }
@@ -71,7 +76,7 @@ fn fetch(cache: &Cache, id: &str, revision: &str, notify: &mut dyn FnMut(Event))
     let hash = &listing.sha;
     let is_hash = !hash.is_empty() && hash.bytes().all(|digit| digit.is_ascii_hexdigit());
     ensure!(is_hash, Corrupt, "the hub gave `{hash}` as its commit");
-    download(Commit { client: &client, cache, hash, notify }, &listing)?;
+    download(Commit { client: &client, cache, hash, notify }, &listing, check)?;
     // A read-only cache is still of use.
     let _ = cache.set_commit(revision, hash);
     Ok(cache.snapshot(hash))
@@ -81,59 +86,56 @@ fn has_weights_in(snapshot: &Path) -> bool {
     folder::weight_files(snapshot).is_ok_and(|files| files.iter().all(|file| file.exists()))
 }
 
-/// Without the hub, a blob's name still tells whether it is whole. A small file may have been edited on purpose.
-fn check_cached(cache: &Cache, snapshot: &Path, cause: &str, notify: &mut dyn FnMut(Event)) -> Result<()> {
-    let is_damaged = |path: &Path| cache::linked_hash(path).map_or(Ok(false), |hash| Ok(!cache.has_hash(path, &hash)?));
-    for path in folder::weight_files(snapshot)? {
-        ensure!(!is_damaged(&path)?, Corrupt, "{} is damaged, and cannot be downloaded again: {cause}", path.display());
-    }
-    for name in companions::names(snapshot).into_iter().chain([CONFIG.into(), INDEX.into()]) {
-        if is_damaged(&snapshot.join(&name))? {
-            notify(Event::warning(format!("{name} in the cache is damaged or edited, and is used as it is")));
-        }
-    }
-    Ok(())
+/// Checks the files of a snapshot that an output would be made from. Each blob is named by its hash.
+pub fn ensure_as_published(snapshot: &Path) -> Result<()> {
+    let cache = Cache::of_snapshot(snapshot);
+    let check = |path: &PathBuf| cache.ensure_as_published(path, cache::linked_hash(path).as_deref());
+    [CONFIG, INDEX].map(|name| snapshot.join(name)).iter().try_for_each(check)?;
+    let others = companions::select(&companions::list(snapshot), &mut |name| Ok(snapshot.join(name)));
+    others.iter().try_for_each(|name| check(&snapshot.join(name)))?;
+    folder::weight_files(snapshot)?.iter().try_for_each(check)
 }
 
-fn download(mut commit: Commit<'_>, listing: &Listing) -> Result<()> {
+fn download(mut commit: Commit<'_>, listing: &Listing, check: Check<'_>) -> Result<()> {
     let snapshot = commit.cache.snapshot(commit.hash);
-    let names: Vec<&str> = listing.siblings.iter().map(|file| file.rfilename.as_str()).collect();
-    let ending_in = |ends: &[&str]| names.iter().copied().find(|name| ends.iter().any(|end| name.ends_with(end)));
-    let has_weights = names.contains(&SINGLE_FILE) || names.contains(&INDEX);
-    if names.contains(&ADAPTER_CONFIG) {
+    let names: BTreeSet<String> = listing.siblings.iter().map(|file| file.rfilename.clone()).collect();
+    let ending_in = |ends: &[&str]| names.iter().find(|name| ends.iter().any(|end| name.ends_with(end)));
+    if names.contains(ADAPTER_CONFIG) {
         commit.get(ADAPTER_CONFIG)?;
-        ensure!(has_weights && names.contains(&CONFIG), InvalidInput, "{}", companions::lone_adapter(&snapshot));
+        folder::ensure_no_adapter(&snapshot)?;
     }
-    if let Some(name) = ending_in(&[".gguf"]).filter(|_| !has_weights) {
+    if let Some(name) = ending_in(&[".gguf"]).filter(|_| !names.contains(SINGLE_FILE) && !names.contains(INDEX)) {
         let advice = "get one with `hf download`, and name that file";
         return Err(error!(Unsupported, "the repository holds GGUF files, such as {name}: {advice}"));
     }
 
     // The config comes first, so that an unsupported model is refused before its weights are fetched.
-    ensure!(names.contains(&CONFIG), InvalidInput, "the repository has no {CONFIG}");
+    ensure!(names.contains(CONFIG), InvalidInput, "the repository has no {CONFIG}");
     commit.get(CONFIG)?;
-    folder::architecture(&folder::config(&snapshot)?)?;
-    if !has_weights {
-        return Err(folder::no_weights(ending_in(&PICKLES)));
-    }
+    let config = folder::config(&snapshot)?;
+    check(&config)?;
+    let first = folder::first_weight_file(&config, &|name| names.contains(name))?;
+    let first = first.ok_or_else(|| folder::no_weights(ending_in(&PICKLES).map(String::as_str)))?;
 
     // The weights come last, so that a snapshot which has them has everything. One that another program has filled may
     // lack the files that it had no use for, and if its cache is read-only, those cannot be added.
     let had_weights = has_weights_in(&snapshot);
-    for name in companions::select(&names) {
-        let warning = match commit.get_within(name, companions::MOST_BYTES) {
-            Ok(true) => continue,
-            Ok(false) => companions::too_large(name),
-            Err(cause) if had_weights && cause.kind() == ErrorKind::Io && !companions::READ.contains(&name) => {
-                format!("{cause}; it is left out")
+    let mut failures = BTreeMap::new();
+    let chosen = companions::select(&names, &mut |name| {
+        commit.get(name).inspect_err(|cause| drop(failures.insert(name.to_owned(), cause.clone())))?;
+        Ok(snapshot.join(name))
+    });
+    for name in chosen {
+        match failures.remove(&name).map_or_else(|| commit.get(&name), Err) {
+            Err(cause) if had_weights && cause.kind() == ErrorKind::Io && companions::is_optional(&name) => {
+                (commit.notify)(Event::warning(format!("{cause}; it is left out")));
             }
-            Err(cause) => return Err(cause),
-        };
-        (commit.notify)(Event::warning(warning));
+            outcome => outcome?,
+        }
     }
-    if names.contains(&SINGLE_FILE) {
-        return commit.get(SINGLE_FILE);
+    commit.get(first)?;
+    if !first.ends_with(INDEX_ENDING) {
+        return Ok(());
     }
-    commit.get(INDEX)?;
-    folder::shard_names(&snapshot.join(INDEX))?.iter().try_for_each(|name| commit.get(name))
+    folder::shard_names(&snapshot.join(first))?.iter().try_for_each(|name| commit.get(name))
 }

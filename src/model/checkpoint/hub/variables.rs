@@ -62,7 +62,7 @@ pub fn token() -> Result<Option<String>> {
 fn stored_token() -> Result<String> {
     let Some(path) = path(&["HF_TOKEN_PATH"]).or_else(|| Some(home()?.join("token"))) else { return Ok(String::new()) };
     match fs::read(&path) {
-        Ok(bytes) => encoding::decode(&bytes, true).map_err(|cause| cause.about(path.display())),
+        Ok(bytes) => encoding::decode(&bytes).map_err(|cause| cause.about(path.display())),
         // A shared cache may hold the token of another user.
         Err(cause) if matches!(cause.kind(), io::ErrorKind::NotFound | io::ErrorKind::PermissionDenied) => {
             Ok(String::new())
