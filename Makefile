@@ -36,7 +36,7 @@ export NVDISASM_PATH := $(PACKAGES)/cuda/nvidia/cu13/bin
 export CUTLASS_INCLUDE := $(PACKAGES)/cuda/cutlass_library/source/include
 export LIBCLANG_PATH := $(PACKAGES)/cuda/clang/native
 # The budgets are held on these, and all checks share that one run of nvcc. What users install has every common one.
-CHECKS := lint test-rust kernel-report test-capi test-python test-transformers test-oldest test-released test-integrations
+CHECKS := lint test-rust kernel-report test-capi test-python test-transformers test-vllm test-oldest test-released test-integrations
 $(CHECKS): export WATERSIC_CUDA_ARCHS = 80 90 120
 LLAMA_CRATE := llama-cpp-sys-2-0.1.161
 
@@ -47,6 +47,7 @@ help:
 	@echo "make demo               quantize SmolLM2-135M, evaluate it and let it answer"
 	@echo "make test               every check that CI runs"
 	@echo "make test-integrations  the slow checks against PyTorch, transformers, PEFT and vLLM"
+	@echo "make test-vllm          the plugin and seven families in vLLM's CPU build"
 	@echo "make test-oldest        the oldest supported torch and transformers, on Python 3.12"
 	@echo "make test-released      the first release's examples and tests, against today's libraries"
 	@echo "make test-arm           the format and the CPU kernels on emulated Arm"

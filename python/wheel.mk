@@ -1,6 +1,6 @@
 # The wheel, and its tests alone and in serving stacks. The root Makefile includes this.
 
-.PHONY: wheel test-python test-transformers test-oldest lint-python test-integrations
+.PHONY: wheel test-python test-transformers test-vllm test-oldest lint-python test-integrations
 
 STACKS_VENV ?= target/stacks-venv
 
@@ -10,7 +10,7 @@ PYTEST = -m pytest -p no:cacheprovider -ra
 RUFF = $(VENV)/bin/ruff --config python/pyproject.toml
 PYTHON_FILES = $(shell git ls-files --cached --others --exclude-standard '*.py' '*.pyi' 2>/dev/null || echo .)
 
-test-python test-transformers test-oldest test-released: WHEEL_FLAGS = $(CHECKED) --features as-tested,watersic/default,watersic/capi
+test-python test-transformers test-vllm test-oldest test-released: WHEEL_FLAGS = $(CHECKED) --features as-tested,watersic/default,watersic/capi
 
 wheel: $(VENV)/.ready
 	rm -rf target/wheels
@@ -33,7 +33,8 @@ ON_STAND_IN = tests/integration/test_torch_cuda.py
 # These are quick, and need no model and no vLLM.
 ON_TINY_MODELS = tests/integration/test_transformers_tiny.py tests/integration/test_peft.py \
 	tests/integration/test_experts.py tests/integration/test_models_on_devices.py tests/integration/test_doctor.py \
-	tests/integration/test_torch.py
+	tests/integration/test_torch.py tests/integration/test_sources.py tests/integration/test_patches.py
+ON_VLLM = tests/integration/test_vllm_layers.py tests/integration/test_vllm_families.py
 
 $(STACKS_VENV)/.transformers: tests/integration/install.py | $(VENV)/.ready
 	test -x $(STACKS_VENV)/bin/python || $(VENV)/bin/python -m venv $(STACKS_VENV)
@@ -52,6 +53,10 @@ test-transformers: wheel sim $(STACKS_VENV)/.transformers
 	$(STACKS_VENV)/bin/python $(INSTALL_WHEEL)
 	LD_LIBRARY_PATH=$(SIM) $(STACKS_VENV)/bin/python $(PYTEST) $(ON_STAND_IN)
 	$(STACKS_VENV)/bin/python $(PYTEST) $(ON_TINY_MODELS) -k 'not smollm2'
+
+test-vllm: wheel $(STACKS_VENV)/.stacks
+	$(STACKS_VENV)/bin/python $(INSTALL_WHEEL)
+	$(STACKS_VENV)/bin/python $(PYTEST) $(ON_VLLM)
 
 # Clusters lag. Where there is no python3.12, it comes from conda-forge, through micromamba.
 OLDEST_VENV ?= target/oldest-venv

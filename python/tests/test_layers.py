@@ -1,13 +1,14 @@
 """Packed layers and their files."""
 
 import copy
+import json
 import pickle
 import shutil
 import sys
 
 import numpy as np
 import pytest
-from support import GOLDEN, flip_a_bit, random_layer, relative_error, resident_bytes, sealed, tensor_span
+from support import GOLDEN, ROOT, flip_a_bit, random_layer, relative_error, resident_bytes, sealed, tensor_span
 
 import watersic
 
@@ -71,3 +72,31 @@ def test_a_newer_record_is_refused():
 def test_a_wrong_slice_is_named(start, stop):
     with pytest.raises(ValueError, match="within the layer's 70 outputs"):
         random_layer(0, 70, 33).slice_outputs(start, stop)
+
+
+def test_a_file_that_is_changed_in_place_gives_an_error(tmp_path):
+    path, layer = tmp_path / "a.safetensors", random_layer(0, 64, 64)
+    watersic.save(path, {"up": layer})
+    whole, loaded = path.read_bytes(), watersic.load(path)["up"]
+    path.write_bytes(whole)
+    assert loaded == layer
+    for changed in (whole[:-4] + bytes(4), b""):
+        path.write_bytes(changed)
+        for use in (loaded.to_bytes, loaded.dequantize, lambda: watersic.CpuLayer(loaded), lambda: loaded == layer):
+            with pytest.raises(ValueError, match="overwritten or cut"):
+                use()
+
+
+def test_loading_and_saving_again_loses_no_dense_tensor(tmp_path):
+    def dense_names(path):
+        data = path.read_bytes()
+        header = json.loads(data[8 : 8 + int.from_bytes(data[:8], "little")])
+        return {name for name, entry in header.items() if entry.get("dtype", "U8") != "U8"}
+
+    source = next((ROOT / "tests/golden/v1/model").glob("*.safetensors"))
+    layers, again = watersic.load(source), tmp_path / "again.safetensors"
+    watersic.save(again, layers)
+    watersic.save(again, dict(list(watersic.load(again).items())[1:]))
+    assert dense_names(again) == dense_names(source) != set()
+    with pytest.raises(ValueError, match="would be lost"):
+        watersic.save(again, {"up": random_layer(0, 64, 64)})

@@ -7,7 +7,10 @@ Wrong input and damaged files raise ValueError or TypeError. A format that is to
 raises RuntimeError.
 """
 
-from . import _import_hook, _native
+import functools
+import importlib
+
+from . import _import_hook, _native, _patches
 from ._cpu import CpuLayer
 from ._encode import Covariance, QuantizationWarning, quantize
 from ._experts import ClampedSilu, CpuExperts, Expert
@@ -30,5 +33,5 @@ __all__ = [
 ]
 __version__: str = _native.VERSION
 
-_import_hook.import_after("transformers.quantizers.auto", "watersic._transformers")
-_import_hook.import_after("peft", "watersic._peft")
+_import_hook.after_import("transformers.quantizers.auto", lambda: importlib.import_module("watersic._transformers"))
+_import_hook.after_import("peft", functools.partial(_patches.apply, "peft"))

@@ -11,6 +11,7 @@ import sys
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 from . import __version__, _native, quantize_model, set_threads
@@ -52,7 +53,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--bits-for", type=_rates, action="extend", default=[], metavar="PATTERN=BITS", help="a rate for some layers")
     add("--keep-dense", action="append", default=[], metavar="PATTERN", help="leave the matching layers dense")
     add("--no-drift-correction", action="store_true", help="faster, but less accurate")
-    add("--calibration", metavar="FILE", help="plain text, JSON or Parquet [the model samples its own text]")
+    text = "plain text, JSON or Parquet; can be repeated [the model samples its own text]"
+    add("--calibration", type=Path, action="append", metavar="FILE", help=text)
     add("--samples", type=int, default=64, help="sequences to calibrate on [64]")
     add("--seed", type=int, default=0, help="seeds whatever is sampled from the model [0]")
 

@@ -67,7 +67,7 @@ class Covariance:
         return covariance
 
     def __getstate__(self) -> tuple[Any, ...]:
-        return self.channels, self.to_matrix(), self.tokens, self._inner.weight_sums()
+        return self.channels, self.to_matrix(), self.tokens, self._inner.weight_sums(), self._inner.is_shrunk()
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
         self._inner = _native.Covariance.from_matrix(*state)
@@ -80,6 +80,7 @@ def quantize(
     bits: float = 4.0,
     codebook: Literal["trellis", "int", "window"] = "trellis",
     row_weights: ArrayLike | None = None,
+    shrink: bool = True,
     name: str | None = None,
 ) -> _native.PackedLayer:
     """Quantizes `weights`, of shape [N, K], for inputs with this covariance.
@@ -88,6 +89,7 @@ def quantize(
         bits: Stored bits per weight, from 1 to 8, with every scale counted.
         codebook: "int" is cheaper to decode than "trellis". "window" has less error, and is slower.
         row_weights: What each output's squared error costs, such as its mean squared gradient. Only ratios matter.
+        shrink: Whether a covariance that knows its number of tokens is first `shrunk`, for less error on other inputs.
         name: What errors and warnings call the layer.
     """
     subject = "" if name is None else f"{name}: "
@@ -99,7 +101,7 @@ def quantize(
             shape, channels = list(matrix.shape), covariance.channels
             raise ValueError(f"the weights have shape {shape}, but this covariance is for [N, {channels}]")
         costs = None if row_weights is None else contiguous(row_weights, np.float32, "the row weights")
-        layer, notes = _native.encode(matrix, covariance._inner, bits, codebook, costs)
+        layer, notes = _native.encode(matrix, covariance._inner, bits, codebook, costs, shrink)
     except (TypeError, ValueError) as error:
         error.args = (f"{subject}{error}",)
         raise

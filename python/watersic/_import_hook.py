@@ -1,24 +1,23 @@
-"""Imports one module as soon as another has been, so that `import watersic` need not import transformers."""
+"""Acts as soon as a module has been imported, so that `import watersic` need not import transformers."""
 
-import importlib
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 
 
-def import_after(trigger: str, follower: str) -> None:
+def after_import(trigger: str, follower: Callable[[], object]) -> None:
     if trigger in sys.modules:
         _follow(trigger, follower)
     else:
         sys.meta_path.insert(0, _Finder(trigger, follower))
 
 
-def _follow(trigger: str, follower: str) -> None:
+def _follow(trigger: str, follower: Callable[[], object]) -> None:
     try:
-        importlib.import_module(follower)
+        follower()
     except Exception as error:
         # A version that we do not know must not break the other package for models that are not ours.
         package = trigger.partition(".")[0]
@@ -28,7 +27,7 @@ def _follow(trigger: str, follower: str) -> None:
 class _Finder(MetaPathFinder):
     """Lets the other finders find the trigger, and wraps the loader that they choose."""
 
-    def __init__(self, trigger: str, follower: str) -> None:
+    def __init__(self, trigger: str, follower: Callable[[], object]) -> None:
         self.trigger, self.follower = trigger, follower
 
     def find_spec(self, name: str, path: Sequence[str] | None, target: ModuleType | None = None) -> ModuleSpec | None:
@@ -43,7 +42,7 @@ class _Finder(MetaPathFinder):
 
 
 class _Loader(Loader):
-    def __init__(self, spec: ModuleSpec, inner: Loader, follower: str) -> None:
+    def __init__(self, spec: ModuleSpec, inner: Loader, follower: Callable[[], object]) -> None:
         self.spec, self.inner, self.follower = spec, inner, follower
 
     def create_module(self, spec: ModuleSpec) -> ModuleType | None:

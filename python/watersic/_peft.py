@@ -1,23 +1,23 @@
-"""Lets PEFT put LoRA adapters on packed modules. Importing this registers them.
+"""Lets PEFT put LoRA adapters on packed modules. `_patches.py` installs the functions that take a `Call`.
 
-PEFT has no registry for a kind of layer, and an adapter's saved config cannot name one. So some of its functions are
-wrapped, and behave as before on any other module.
+PEFT has no registry for a kind of layer, and an adapter's saved config cannot name one. Whatever else they use of PEFT
+is looked up only for our own models, so that a name which has moved hurts no other.
 """
 
+import contextlib
 import copy
-import functools
 import re
+from collections.abc import Iterator
 from typing import Any
 
+import peft
 import torch
-from peft import PeftModel, peft_model
 from peft.tuners import lora, tuners_utils
-from peft.utils import ModulesToSaveWrapper, transformers_weight_conversion
-from transformers.modeling_utils import PreTrainedModel, load_state_dict
 
+from ._patches import Call
 from ._transformers._dense import expand_modules
 from ._transformers._experts import Experts
-from ._transformers._patches import is_ours
+from ._transformers._wrappers import is_ours
 from .torch import Embedding, Linear
 from .torch._module import PackedMatrix, PackedModule
 
@@ -38,64 +38,99 @@ class LoraLinear(_OnPackedBase, lora.Linear):
     pass
 
 
-_dispatch = lora.model.dispatch_default
-_include_linear_layers = tuners_utils._maybe_include_all_linear_layers
-_wrap_to_save = ModulesToSaveWrapper.__init__
-_set_up_prompts = PeftModel._setup_prompt_encoder
-_inject = tuners_utils.BaseTuner.inject_adapter
-_convert_for_experts = transformers_weight_conversion._convert_peft_config_moe
-_set_state = peft_model.set_peft_model_state_dict
-_load_weights = PreTrainedModel._load_pretrained_model
+def _is_packed(module: object) -> bool:
+    return isinstance(module, torch.nn.Module) and any(isinstance(one, PackedModule) for one in module.modules())
 
 
-@functools.wraps(_dispatch)
-def _dispatch_packed(target: torch.nn.Module, adapter_name: str, config: Any, **kwargs: Any) -> Any:
-    base = target.get_base_layer() if isinstance(target, tuners_utils.BaseTunerLayer) else target
+def _config_of(call: Call) -> Any:
+    return call.first(lambda one: isinstance(one, peft.PeftConfig))
+
+
+def dispatch(call: Call) -> Any:
+    target = call.first(_is_packed)
+    base = target.get_base_layer() if hasattr(target, "get_base_layer") else target
     if isinstance(base, Embedding):
-        return LoraEmbedding(target, adapter_name, config=config, **kwargs)
+        return LoraEmbedding(*call.args[:2], **_keywords(call))
     if isinstance(base, Linear):
         # As PEFT does for a dense layer. Only the stand-in for GPT-2's `Conv1D` has `nf`.
-        config.fan_in_fan_out = is_transposed = hasattr(base, "nf")
-        return LoraLinear(target, adapter_name, config=config, is_target_conv_1d_layer=is_transposed, **kwargs)
-    return _dispatch(target, adapter_name, config=config, **kwargs)
+        _config_of(call).fan_in_fan_out = is_transposed = hasattr(base, "nf")
+        return LoraLinear(*call.args[:2], is_target_conv_1d_layer=is_transposed, **_keywords(call))
+    return call()
 
 
-@functools.wraps(_include_linear_layers)
-def _include_packed_layers(peft_config: Any, model: torch.nn.Module) -> Any:
+def _keywords(call: Call) -> dict[str, Any]:
+    return call.kwargs | {"config": _config_of(call)}
+
+
+def include_layers(call: Call) -> Any:
     """`target_modules="all-linear"` takes in the packed layers, and leaves out the head as usual."""
-    is_shorthand = isinstance(getattr(peft_config, "target_modules", None), str)
-    peft_config = _include_linear_layers(peft_config, model)
-    if is_shorthand and isinstance(peft_config.target_modules, set):
+    model = call.first(_is_packed)
+    is_shorthand = model is not None and isinstance(getattr(_config_of(call), "target_modules", None), str)
+    config = call()
+    if is_shorthand and isinstance(config.target_modules, set):
         head = model.get_output_embeddings() if hasattr(model, "get_output_embeddings") else None
         names = [name for name, module in model.named_modules() if isinstance(module, Linear) and module is not head]
-        peft_config.target_modules |= {name for name in names if not name.endswith(".base_layer")}
-    return peft_config
+        config.target_modules |= {name for name in names if not name.endswith(".base_layer")}
+    return config
 
 
-@functools.wraps(_convert_for_experts)
-def _keep_packed_targets(peft_config: Any, model: torch.nn.Module) -> None:
+def convert_for_experts(call: Call) -> Any:
     """In a mixture, PEFT takes a target such as `up_proj` for the experts' parameter unless it is an `nn.Linear`."""
+    model, config = call.first(_is_packed), _config_of(call)
+    if model is None:
+        return call()
     names = {name.removesuffix(".base_layer") for name, module in model.named_modules() if isinstance(module, Linear)}
-    asked = _include_packed_layers(copy.deepcopy(peft_config), model) if names else peft_config
-    _convert_for_experts(peft_config, model)
-    if isinstance(peft_config.target_modules, set):
+    asked = tuners_utils._maybe_include_all_linear_layers(copy.deepcopy(config), model)
+    with _lent(_stacks(model)):
+        result = call()
+    _ensure_experts_are_no_target(model, config)
+    if isinstance(config.target_modules, set):
         is_target = tuners_utils.check_target_module_exists
-        peft_config.target_modules |= {
-            name for name in names if is_target(asked, name) and not is_target(peft_config, name)
-        }
+        config.target_modules |= {name for name in names if is_target(asked, name) and not is_target(config, name)}
+    return result
 
 
-@functools.wraps(_inject)
-def _prepare_and_inject(tuner: Any, model: Any, adapter_name: str, *args: Any, **kwargs: Any) -> None:
-    if is_ours(model):
+def _stacks(model: Any) -> dict[str, tuple[Any, str, torch.Tensor]]:
+    """The parameters that the packed experts would have if they were dense. They are on the meta device."""
+    experts = {name: module for name, module in model.named_modules() if isinstance(module, Experts)}
+    return {f"{name}.{key}": (one, key, stack) for name, one in experts.items() for key, stack in one.stacks().items()}
+
+
+@contextlib.contextmanager
+def _lent(parameters: dict[str, tuple[Any, str, torch.Tensor]]) -> Iterator[None]:
+    """Gives packed modules the parameters that PEFT looks for, for a while."""
+    for module, key, value in parameters.values():
+        module._parameters[key] = value
+    try:
+        yield
+    finally:
+        for module, key, _ in parameters.values():
+            del module._parameters[key]
+
+
+def _ensure_experts_are_no_target(model: Any, config: Any) -> None:
+    """A saved adapter is judged by the weights that it has."""
+    ends = tuple(f".{target}" for target in getattr(config, "target_parameters", None) or ())
+    if not config.inference_mode and (name := next((name for name in _stacks(model) if name.endswith(ends)), None)):
+        raise ValueError(
+            f"the adapter is aimed at `{name}`, but packed experts take none: name the other layers in "
+            "`target_modules`, such as `q_proj` or `shared_experts.up_proj`, or call `model.dequantize()` first"
+        )
+
+
+def inject(call: Call) -> Any:
+    tuner = call.args[0]
+    if (model := call.first(lambda one: one is not tuner and is_ours(one))) is not None:
+        config = tuner.peft_config[call.first(lambda one: isinstance(one, str))]
         _ensure_no_parameter_is_on_disk(model)
+        _ensure_experts_are_no_target(model, config)
         # `prepare_model_for_kbit_training` casts the parameters one by one, and so misses the packed modules.
         if {parameter.dtype for parameter in model.parameters()} == {torch.float32}:
             for module in model.modules():
                 if isinstance(module, PackedModule):
                     module.float()
-        expand_modules(model, _trained_modules(model, tuner.peft_config[adapter_name]))
-    _inject(tuner, model, adapter_name, *args, **kwargs)
+        expand_modules(model, _trained_modules(model, config))
+    return call()
 
 
 def _ensure_no_parameter_is_on_disk(model: Any) -> None:
@@ -116,21 +151,22 @@ def _trained_modules(model: Any, config: Any) -> list[torch.nn.Module]:
     return [module for root in roots for module in root.modules()]
 
 
-@functools.wraps(_set_state)
-def _prepare_and_set_state(model: Any, state: dict[str, torch.Tensor], *args: Any, **kwargs: Any) -> Any:
-    _prepare_for_state(model, state)
-    return _set_state(model, state, *args, **kwargs)
+def set_state(call: Call) -> Any:
+    if (model := call.first(_is_packed)) is not None:
+        _prepare_for_state(model, call.first(lambda one: isinstance(one, dict)))
+    return call()
 
 
-@functools.wraps(_load_weights)
-def _prepare_and_load_weights(model: Any, *args: Any, **kwargs: Any) -> Any:
+def load_weights(call: Call) -> Any:
     """transformers' own `load_adapter` reads an adapter as it does a checkpoint, without PEFT."""
-    if is_ours(model) and model._hf_peft_config_loaded:
-        state = dict(kwargs.get("state_dict") or {})
-        for file in kwargs.get("checkpoint_files") or ():
+    if (model := call.first(is_ours)) is not None and model._hf_peft_config_loaded:
+        from transformers.modeling_utils import load_state_dict
+
+        state = dict(call.named("state_dict") or {})
+        for file in call.named("checkpoint_files") or ():
             state |= load_state_dict(file, map_location="meta")
         _prepare_for_state(model, {key.removeprefix("base_model.model."): value for key, value in state.items()})
-    return _load_weights(model, *args, **kwargs)
+    return call()
 
 
 def _prepare_for_state(model: Any, state: dict[str, torch.Tensor]) -> None:
@@ -147,45 +183,33 @@ def _prepare_for_state(model: Any, state: dict[str, torch.Tensor]) -> None:
                     f"the adapter has `{key}`, but packed experts take none: call `model.dequantize()` first"
                 )
     if brought:
-        base, before = model.get_base_model() if isinstance(model, PeftModel) else model, set(model.parameters())
+        base, before = model.get_base_model() if isinstance(model, peft.PeftModel) else model, set(model.parameters())
         expand_modules(base, brought)
         for parameter in set(base.parameters()) - before:
             parameter.requires_grad_(False)
 
 
-@functools.wraps(_wrap_to_save)
-def _wrap_dense_to_save(wrapper: Any, module_to_save: torch.nn.Module, *args: Any, **kwargs: Any) -> None:
+def wrap_to_save(call: Call) -> Any:
     """`modules_to_save` trains a copy of a module, and a packed copy would silently learn nothing."""
-    _wrap_to_save(wrapper, _dense(module_to_save), *args, **kwargs)
+    module = call.first(lambda one: one is not call.args[0] and _is_packed(one))
+    return call() if module is None else call.replacing(module, _dense(module))()
 
 
 def _dense(module: torch.nn.Module) -> torch.nn.Module:
-    if isinstance(module, PackedMatrix):
+    if isinstance(module, PackedMatrix | Experts):
         return module.dequantize()
     for name, child in module.named_children():
         setattr(module, name, _dense(child))
     return module
 
 
-@functools.wraps(_set_up_prompts)
-def _set_up_prompts_on_packed(model: Any, *args: Any, **kwargs: Any) -> None:
+def set_up_prompts(call: Call) -> Any:
     """Prompt tuning finds the embedding by a parameter with a row for each token, so a packed one is lent that."""
-    embeddings = [module for module in model.base_model.modules() if isinstance(module, Embedding)]
-    for embedding in embeddings:
-        rows = torch.empty(embedding.num_embeddings, 0, dtype=embedding._dtype, device=embedding.packed.device)
-        embedding._parameters["weight"] = torch.nn.Parameter(rows, requires_grad=False)
-    try:
-        _set_up_prompts(model, *args, **kwargs)
-    finally:
-        for embedding in embeddings:
-            del embedding._parameters["weight"]
 
+    def rows(one: Embedding) -> torch.Tensor:
+        empty = torch.empty(one.num_embeddings, 0, dtype=one._dtype, device=one.packed.device)
+        return torch.nn.Parameter(empty, requires_grad=False)
 
-lora.model.dispatch_default = _dispatch_packed
-tuners_utils._maybe_include_all_linear_layers = _include_packed_layers
-ModulesToSaveWrapper.__init__ = _wrap_dense_to_save
-PeftModel._setup_prompt_encoder = _set_up_prompts_on_packed
-tuners_utils.BaseTuner.inject_adapter = _prepare_and_inject
-transformers_weight_conversion._convert_peft_config_moe = _keep_packed_targets
-peft_model.set_peft_model_state_dict = _prepare_and_set_state
-PreTrainedModel._load_pretrained_model = staticmethod(_prepare_and_load_weights)
+    modules = call.args[0].named_modules()
+    with _lent({name: (one, "weight", rows(one)) for name, one in modules if isinstance(one, Embedding)}):
+        return call()

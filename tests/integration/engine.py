@@ -57,9 +57,17 @@ def classification(llm, tokens):
     return output.outputs.probs
 
 
-if __name__ == "__main__":
-    job, options, arguments = sys.argv[1], *map(json.loads, sys.argv[2:])
+def embedding(llm, tokens):
+    (output,) = llm.embed({"prompt_token_ids": tokens}, use_tqdm=False)
+    return output.outputs.embedding
+
+
+def start(**options):
     usual = {"dtype": "float32", "enforce_eager": True, "max_model_len": 128, "max_num_batched_tokens": 128}
     torch.manual_seed(0)
-    engine = LLM(**usual | {"max_num_seqs": 2, "enable_prefix_caching": False} | options)
-    print("\nresult:", json.dumps(globals()[job](engine, *arguments)), flush=True)
+    return LLM(**usual | {"max_num_seqs": 2, "enable_prefix_caching": False} | options)
+
+
+if __name__ == "__main__":
+    job, options, arguments = sys.argv[1], *map(json.loads, sys.argv[2:])
+    print("\nresult:", json.dumps(globals()[job](start(**options), *arguments)), flush=True)

@@ -11,6 +11,7 @@ import warnings
 from collections import Counter
 from pathlib import Path
 
+import tokenizers
 import torch
 import transformers
 from transformers import AutoConfig, AutoModelForCausalLM
@@ -82,6 +83,15 @@ def save(folder, config, auto=AutoModelForCausalLM):
             torch.nn.init.normal_(parameter, std=0.15)
     model.save_pretrained(folder)
     return model
+
+
+def add_tokenizer(folder, order=1):
+    """A token for each ASCII character, in this order."""
+    pieces = ["<unk>", "</s>", *map(chr, range(128)[::order])]
+    inner = tokenizers.Tokenizer(tokenizers.models.BPE({one: n for n, one in enumerate(pieces)}, [], unk_token="<unk>"))
+    tokenizer = transformers.PreTrainedTokenizerFast(tokenizer_object=inner, unk_token="<unk>", eos_token="</s>")
+    tokenizer.save_pretrained(folder)
+    return tokenizer
 
 
 def batches(count=4, length=48):

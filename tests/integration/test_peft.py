@@ -91,13 +91,15 @@ def test_a_bf16_model_trains_its_head_and_can_be_saved_afterwards(twins, tmp_pat
 def test_a_mixture_takes_adapters_on_all_but_its_packed_experts(tmp_path):
     quantized_mixture(tmp_path, "deepseek_v3")
 
-    def adapted(folder):
-        model = get_peft_model(load(tmp_path / folder), LoraConfig(target_modules="all-linear"))
+    def adapted(folder, targets="all-linear"):
+        model = get_peft_model(load(tmp_path / folder), LoraConfig(target_modules=targets))
         model.save_pretrained(tmp_path / f"for-{folder}")
         return {name for name, parameter in model.named_parameters() if parameter.requires_grad}
 
-    expected = {name for name in adapted("dense") if ".experts." not in name}
-    assert adapted("packed") == expected and any("shared_experts" in name for name in expected)
+    others = r".*(self_attn|shared_experts|layers\.0\.mlp)\.\w*proj\w*"
+    expected = adapted("dense", others)
+    assert adapted("dense") > expected
+    assert adapted("packed", others) == expected and any("shared_experts" in name for name in expected)
     PeftModel.from_pretrained(load(tmp_path / "packed"), tmp_path / "for-packed")
     with pytest.raises(ValueError, match="packed experts take none"):
         PeftModel.from_pretrained(load(tmp_path / "packed"), tmp_path / "for-dense")

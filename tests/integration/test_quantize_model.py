@@ -11,7 +11,7 @@ import huggingface_hub
 import pytest
 import torch
 import transformers
-from families import VOCABULARY, batches, config_of, distance, distances, logits, save
+from families import VOCABULARY, add_tokenizer, batches, config_of, distance, distances, logits, save
 from safetensors.torch import load_file, save_file
 from tokenizers import Tokenizer, models, pre_tokenizers
 from transformers import AutoModelForCausalLM, AutoModelForImageTextToText
@@ -37,6 +37,7 @@ FAMILIES = {
         "layer_types": ["sliding_attention", "full_attention"] * 2,
     },
     "phi3": {},
+    "falcon": {},
     "qwen3_5_text": {"layer_types": HYBRID},
     "olmo3": {},
     "bamba": {"attn_layer_indices": [1], "mamba_n_heads": 8, "mamba_d_head": 16},
@@ -72,6 +73,7 @@ def llama(tmp_path):
 @pytest.mark.parametrize("family", FAMILIES)
 def test_a_family_writes_its_own_text_and_loads_packed(tmp_path, family):
     original = save(tmp_path / "dense", config_of(family, **FAMILIES[family]))
+    add_tokenizer(tmp_path / "dense")
     report = quantize(tmp_path / "dense", tmp_path / "out", bits=7, calibration=None, samples=4, context=48)
     assert len(report["layers"]) >= 8 and report["calibration_tokens"] == 192
     exact, rough = distances(tmp_path / "out", original)
@@ -237,7 +239,7 @@ def test_fp8_is_read_with_its_scales_and_unused_tensors_are_carried_over(llama, 
 
 
 def test_padding_is_no_part_of_the_statistics(llama, tmp_path):
-    for name, filler in (("one", 3), ("other", 99)):
+    for name, filler in (("one", 3), ("other", 9999)):
         padded = [torch.nn.functional.pad(tokens, (0, 9), value=filler) for tokens in batches()]
         masked = [{"input_ids": tokens, "attention_mask": (torch.arange(57) < 48)[None]} for tokens in padded]
         report = quantize(llama, tmp_path / name, calibration=masked)
@@ -280,7 +282,7 @@ def test_remote_code_runs_only_when_it_is_trusted(llama, tmp_path):
         ({"bits": float("nan")}, "1 to 8"),
         ({"keep_dense": "nothing"}, "no linear layer matches `nothing`"),
         ({"calibration": []}, "no batches"),
-        ({"calibration": [torch.tensor([[VOCABULARY]])]}, "LlamaForCausalLM cannot run the first batch"),
+        ({"calibration": [torch.tensor([[VOCABULARY]])]}, f"batch 1 has token {VOCABULARY}"),
         ({"calibration": [" "]}, "no text"),
         ({"calibration": None, "samples": 0}, "outside the limits"),
     ],

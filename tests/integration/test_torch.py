@@ -362,3 +362,34 @@ def test_a_captured_graph_reads_new_weights_or_they_are_refused(module):
         module.load_state_dict(Linear(random_layer(1, N, K), module.bias).state_dict())
     graph.replay()
     assert_works(module, x, lambda _: y)
+
+
+def test_forward_and_second_derivatives_are_those_of_the_dense_layer():
+    packed, (x, direction) = Linear(random_layer(0, 64, 96)), torch.randn(2, 4, 96)
+    dense = packed.dequantize()
+    found, expected = (torch.func.jvp(module, (x,), (direction,))[1] for module in (packed, dense))
+    assert relative_error(found.detach(), expected.detach()) < 1e-3
+    with pytest.raises(NotImplementedError, match="forward-mode"):
+        torch.func.jvp(lambda x: torch.ops.watersic.linear(x, packed.packed, None, 64), (x,), (direction,))
+
+    def curvature(module):
+        return torch.autograd.functional.vhp(lambda x: module(x).square().sum(), x, direction)[1]
+
+    assert relative_error(curvature(packed), curvature(dense)) < 1e-3
+
+
+def test_experts_compute_with_the_biases_that_they_save_and_train():
+    def experts():
+        layers = [random_layer(seed, 64, 64) for seed in range(3)]
+        return watersic.torch.Experts([watersic.Expert(*layers, torch.randn(128), torch.randn(64)) for _ in range(2)])
+
+    saved, restored = experts(), experts()
+    call = torch.randn(6, 64), torch.tensor([[0, 1]] * 6), torch.full((6, 2), 0.5)
+    restored.load_state_dict(saved.state_dict())
+    assert torch.equal(restored(*call), saved(*call))
+
+    restored.down_bias.requires_grad_()
+    restored(*call).sum().backward()
+    assert torch.equal(restored.down_bias.grad, torch.full((2, 64), 3.0))
+    torch.optim.SGD([restored.down_bias], lr=100).step()
+    assert relative_error(restored(*call).detach(), saved(*call) - 300) < 1e-5

@@ -12,8 +12,10 @@ from vllm.model_executor.layers import linear, vocab_parallel_embedding
 from vllm.model_executor.layers.fused_moe.config import FusedMoEParallelConfig
 from vllm.model_executor.models.utils import WeightsMapper
 from vllm.model_executor.offloader.prefetch import _CpuParamOffloader
+from vllm.utils import torch_utils
 
-from watersic._vllm import WaterSICConfig, _experts, _loading, _method
+from watersic._vllm import WaterSICConfig, _experts, _method
+from watersic._vllm._lazy import Source
 from watersic.torch import _kernels
 
 RANKS, K = 4, 96
@@ -81,6 +83,24 @@ def test_a_layer_that_was_fused_before_quantizing_is_split(on_rank):
         assert relative_error(found, torch.hstack([gate.chunk(RANKS, 1)[rank], up.chunk(RANKS, 1)[rank]])) < 1e-3
 
 
+@pytest.mark.parametrize(
+    ("rewrite", "stays_packed"),
+    [
+        (lambda weights: weights.clone().t().t().unsqueeze(0).unbind()[0], True),
+        (lambda weights: weights.view(4, 20, 2, K).transpose(1, 2).reshape(160, K), True),
+        (lambda weights: weights.view(40, 4, K).transpose(0, 1).reshape(160, K), False),
+        (lambda weights: weights.view(160, 2, -1).flip(1).reshape(160, K), False),
+        (lambda weights: weights.mul_(2), False),
+    ],
+)
+def test_a_layer_that_vllm_rewrites_arrives_rewritten(on_rank, rewrite, stays_packed):
+    whole, x, expanded = random_layer(0, 160, K), torch.randn(3, K), set()
+    layers = [on_rank(rank, linear.ColumnParallelLinear, K, 160) for rank in range(RANKS)]
+    found = [run(one, {None: rewrite(Source("a", whole, torch.float32, expanded).weights())}, x) for one in layers]
+    assert relative_error(torch.hstack(found), x @ rewrite(dense(whole)).T) < 1e-3
+    assert expanded == (set() if stays_packed else {"a"})
+
+
 def test_the_head_is_padded_even_where_a_rank_has_no_tokens(on_rank):
     whole, x = random_layer(0, 70, K), torch.randn(3, K)
     heads = [on_rank(rank, vocab_parallel_embedding.ParallelLMHead, 70, K) for rank in range(RANKS)]
@@ -121,6 +141,8 @@ def test_a_tied_embedding_is_held_once_on_each_rank(on_rank, monkeypatch):
             rows.append(load(embedding, {None: stored(whole)})(ids))
         logits.append(run(head, {}, x))
         assert head.weight is embedding.weight
+        # An EAGLE draft gets this embedding only if that is so.
+        assert embedding.weight.shape[-1] == K
     assert relative_error(sum(rows), dense(whole)[ids]) < 1e-6
     assert relative_error(torch.hstack(logits)[:, :70], x @ dense(whole).T) < 1e-3
 
@@ -148,7 +170,7 @@ def test_an_offloader_moves_all_of_the_weights(on_rank):
 def test_weights_that_the_gpu_reads_from_the_host_stay_there(on_rank, monkeypatch):
     views = []
     monkeypatch.setattr(torch.Tensor, "pin_memory", lambda host: host.clone())
-    monkeypatch.setattr(_loading, "get_accelerator_view_from_cpu_tensor", lambda host: views.append(host) or host)
+    monkeypatch.setattr(torch_utils, "get_accelerator_view_from_cpu_tensor", lambda host: views.append(host) or host)
     layer, whole, x = on_rank(0, linear.ReplicatedLinear, K, 80), random_layer(0, 80, K), torch.randn(3, K)
     layer.weight._vllm_is_uva_offloaded = True
     assert relative_error(run(layer, {None: stored(whole)}, x), x @ dense(whole).T) < 1e-3

@@ -36,11 +36,11 @@ def quantize_model(
 
     Args:
         model: A folder, a hub id, or a transformers model, which is left as it is.
-        calibration: A file of text or records, a list of texts, or batches. A batch is a dict of the model's keyword
+        calibration: Files of text or records, a list of texts, or batches. A batch is a dict of the model's keyword
             arguments, or a tensor for its main input; all batches are used. By default a causal model writes its own.
         towers: Whether to quantize the vision and audio towers of a multimodal model. The batches must run them.
         device: Where torch runs the blocks.
-        tokenizer: Takes the place of the model's own. It is saved with a model that is given as an object.
+        tokenizer: Takes the place of the model's own, in the output too.
         trust_remote_code: Whether to run the code that comes with the model.
         progress: Whether to show progress and the time left on standard error.
     """

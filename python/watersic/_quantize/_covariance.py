@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
 import torch
 
 from ._ranks import Ranks
@@ -29,6 +30,14 @@ def weights_for(rows: torch.Tensor, weights: TokenWeights, batch: int) -> torch.
     if batch >= len(weights) or not len(rows) or len(weights[batch]) != 4 * len(rows):
         return rows.new_ones(len(rows))
     return torch.frombuffer(bytearray(weights[batch]), dtype=torch.float32).to(rows.device)
+
+
+def vague_priors(mean: Mean) -> list[Mean]:
+    """For an expert in a list that got few tokens: independent channels of the typical energy, or else of one."""
+    matrix, tokens, _ = mean
+    if tokens >= (channels := len(matrix)):
+        return []
+    return [(np.eye(channels) * (np.median(matrix.diagonal()) or 1.0), channels, [float(channels)] * 2)]
 
 
 class CovarianceSum:

@@ -7,13 +7,12 @@ from pathlib import Path
 from typing import Any
 
 import torch
-import transformers
 
 from .._encode import QuantizationWarning
 from . import _text
 from ._files import Files, locate
 from ._job import usable_device
-from ._model import Model, is_causal, model_class
+from ._model import Model, entry_of, is_causal, load_config, model_class
 from ._progress import Progress
 
 
@@ -23,7 +22,8 @@ def evaluate(
     """The keys are those of `watersic eval --json`. Only a model that predicts its text has a perplexity."""
     place, folder = usable_device(device), locate(model)
     module = _load(folder, place, trust_remote_code)
-    other = None if reference is None else _load(locate(reference), place, trust_remote_code)
+    other_folder = None if reference is None else locate(reference)
+    other = None if other_folder is None else _load(other_folder, place, trust_remote_code)
     if module.main_input_name != "input_ids":
         raise ValueError(f"{type(module).__name__} takes `{module.main_input_name}`, so text cannot evaluate it")
     has_targets = is_causal(module) or (module.can_generate() and module.config.is_encoder_decoder)
@@ -31,7 +31,9 @@ def evaluate(
         raise ValueError(f"{type(module).__name__} does not predict text, and has no perplexity: give --reference")
 
     tokenizer = _text.load_tokenizer(folder, trust_remote_code=trust_remote_code)
-    windows = _text.windows(text, tokenizer, module.config, extent, _warn, is_spread=False)
+    windows = _text.windows([Path(text)], tokenizer, module.config, extent, _warn, is_spread=False)
+    if other_folder is not None:
+        _ensure_same_tokens(tokenizer, _text.load_tokenizer(other_folder, trust_remote_code=trust_remote_code), windows)
     sums: Counter[str] = Counter()
     progress = Progress(is_shown=True)
     for number, window in enumerate(windows, 1):
@@ -49,15 +51,22 @@ def evaluate(
     return {"tokens": sums["tokens"], **figures}
 
 
+def _ensure_same_tokens(own: Any, other: Any, windows: list[list[int]]) -> None:
+    for token in sorted({token for window in windows for token in window}) if other is not None else ():
+        if own.convert_ids_to_tokens(token) != other.convert_ids_to_tokens(token):
+            raise ValueError(f"the model and the reference have different vocabularies, as at token {token}")
+
+
 def _load(folder: Path, device: torch.device, trust_remote_code: bool) -> Any:
     """A packed model is loaded whole, and runs on the packed kernels. A dense one is read a block at a time."""
-    config = transformers.AutoConfig.from_pretrained(folder, trust_remote_code=trust_remote_code)
+    config = load_config(folder, trust_remote_code)
     if (getattr(config, "quantization_config", None) or {}).get("quant_method") != "watersic":
-        return Model(Files(folder), device, trust_remote_code=trust_remote_code).module
+        return Model(Files(folder), device, trust_remote_code=trust_remote_code).entry
     dtype = (
         torch.float32 if device.type == "cpu" else torch.float16 if config.dtype == torch.float16 else torch.bfloat16
     )
-    return model_class(config).from_pretrained(folder, dtype=dtype, trust_remote_code=trust_remote_code).to(device)
+    model = model_class(config).from_pretrained(folder, dtype=dtype, trust_remote_code=trust_remote_code)
+    return entry_of(model).to(device)
 
 
 def _log_probabilities(module: Any, batch: dict[str, Any], targets: torch.Tensor | None) -> torch.Tensor:

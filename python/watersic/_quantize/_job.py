@@ -13,12 +13,11 @@ from typing import Any
 
 import numpy as np
 import torch
-import transformers
 
 from .. import _native
 from .._arrays import contiguous
 from .._encode import QuantizationWarning
-from . import _text
+from . import _object, _text
 from ._batches import Batches, key_of
 from ._experts import ExpertLayer
 from ._files import Files, locate
@@ -35,6 +34,8 @@ _SAMPLING_COST = 3.0
 # The same trouble tends to strike every block. The report has all warnings.
 _MOST_WARNINGS = 10
 _LONGEST_FILE_NAME = 255
+# More of the blocks' weights than this do not stay dense unannounced.
+_MOST_DENSE_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -62,8 +63,13 @@ def run(model: Any, output: str, settings: dict[str, Any], options: Options) -> 
         if (device := usable_device(options.device)).type == "cuda":
             # NCCL sends objects through the current GPU.
             cleanup.enter_context(torch.cuda.device(device))
-        folder = cleanup.enter_context(_saved(model, output, options)) if is_object else locate(os.fspath(model))
-        job = Job(Files(folder), options, cleanup)
+        if is_object:
+            has_tokenizer = options.tokenizer is not None
+            copy = _object.saved(_object.unwrapped(model), output, Ranks(device), has_tokenizer=has_tokenizer)
+            job = Job(Files(cleanup.enter_context(copy)), options, cleanup)
+            _object.ensure_same(model, job.model, job.first_batch())
+        else:
+            job = Job(Files(locate(os.fspath(model))), options, cleanup)
         return job.run(output, settings, by_content=is_object)
 
 
@@ -76,28 +82,6 @@ def usable_device(name: Any) -> torch.device:
     return torch.device("cuda", torch.cuda.current_device()) if device.index is None else device
 
 
-@contextlib.contextmanager
-def _saved(model: Any, output: str, options: Options) -> Iterator[Path]:
-    """A copy of the model beside the output, from which its blocks can be read."""
-    if not isinstance(model, transformers.PreTrainedModel):
-        raise TypeError(f"the model must be a folder, a hub id or a transformers model, not {type(model).__name__}")
-    parent = Path(output).absolute().parent
-    parent.mkdir(parents=True, exist_ok=True)
-    ranks = Ranks(usable_device(options.device))
-    with tempfile.TemporaryDirectory(prefix=".watersic-", dir=parent) as own:
-        # transformers saves only on the first rank.
-        model.save_pretrained(own)
-        tokenizer = options.tokenizer
-        if tokenizer is None and model.name_or_path:
-            with contextlib.suppress(OSError, ValueError):
-                tokenizer = transformers.AutoTokenizer.from_pretrained(
-                    model.name_or_path, trust_remote_code=options.trust_remote_code
-                )
-        if tokenizer is not None and len(tokenizer) > len(tokenizer.all_special_ids):
-            tokenizer.save_pretrained(own)
-        yield Path(ranks.gather(own)[0])
-
-
 class Job:
     def __init__(self, files: Files, options: Options, cleanup: contextlib.ExitStack) -> None:
         device = usable_device(options.device)
@@ -108,36 +92,60 @@ class Job:
         self._steps: Iterator[tuple[float, str]] = iter(())
         self._gradients: Gradients | None = None
 
-        self._model = Model(files, device, trust_remote_code=options.trust_remote_code)
+        self.model = Model(files, device, trust_remote_code=options.trust_remote_code)
         self._sampling = self._new_sampling() if options.calibration is None else None
         if self._sampling is None:
-            self._batches = Batches(self._model, self._given_batches(), options.seed)
+            self._batches = Batches(self.model, self._given_batches(), options.seed)
         else:
             self._batches = self._batches_of([self._sampling.trial_window()])
-        self._structure = Structure(self._model, self._batches[0], towers=options.towers)
+        self._structure = Structure(self.model, self._batches[0], towers=options.towers)
         self._layers = {layer.name: layer for layer in self._structure.layers()}
+        share, largest = self._structure.unpacked_share()
+        if share > _MOST_DENSE_SHARE:
+            self._warn(f"{share:.0%} of the blocks' weights will stay dense, such as {largest}")
+
+    def first_batch(self) -> dict[str, Any]:
+        return self._batches[0]
 
     def _tokenizer(self) -> Any:
         if self._options.tokenizer is not None:
             return self._options.tokenizer
-        return _text.load_tokenizer(self._model.files.folder, trust_remote_code=self._options.trust_remote_code)
+        folder = self.model.files.folder
+        if (tokenizer := _text.load_tokenizer(folder, trust_remote_code=self._options.trust_remote_code)) is None:
+            raise ValueError("the model has no tokenizer: add its files, or pass `tokenizer=` or batches of tokens")
+        return tokenizer
+
+    def _additions(self) -> str:
+        """A folder of what the output needs beside the source's own files."""
+        folder = Path(self._cleanup.enter_context(tempfile.TemporaryDirectory()), "additions")
+        folder.mkdir()
+        if self._options.tokenizer is not None:
+            self._options.tokenizer.save_pretrained(folder)
+        # Qwen-Omni does not load without this, even if it has no voices, and `save_pretrained` does not write it.
+        if hasattr(self.model.module, "speaker_map") and not (self.model.files.folder / "spk_dict.pt").exists():
+            torch.save({}, folder / "spk_dict.pt")
+        return str(folder)
 
     def _new_sampling(self) -> Sampling:
-        options, module = self._options, self._model.module
+        options, module = self._options, self.model.entry
         if not is_causal(module):
             reads_text = module.main_input_name == "input_ids"
             advice = "name a file with --calibration" if reads_text else "pass batches to `watersic.quantize_model`"
             raise ValueError(f"{type(module).__name__} cannot write its own calibration text: {advice}")
         context = _text.fitted(options.samples, options.context, module.config, self._warn)
-        return Sampling(self._model, self._tokenizer(), (options.samples, context), options.seed)
+        return Sampling(self.model, self._tokenizer(), (options.samples, context), options.seed)
 
     def _given_batches(self) -> list[Any]:
-        given, module = self._options.calibration, self._model.module
+        given, module = self._options.calibration, self.model.entry
         if isinstance(given, str) and ("\n" in given or len(given) > _LONGEST_FILE_NAME) and not os.path.exists(given):
             given = [given]
-        if not isinstance(given, str | os.PathLike):
+        if isinstance(given, str | os.PathLike):
+            given = [Path(given)]
+        else:
             given = [given] if hasattr(given, "keys") or torch.is_tensor(given) else list(given)
-            if not given or not all(isinstance(text, str) for text in given):
+            if paths := _text.as_paths(given):
+                given = paths
+            elif not given or not all(isinstance(text, str) for text in given):
                 return given
 
         if module.main_input_name != "input_ids":
@@ -150,20 +158,19 @@ class Job:
         return [_text.batch_of(window, module.config) for window in windows]
 
     def _batches_of(self, windows: list[list[int]]) -> Batches:
-        batches = [_text.batch_of(window, self._model.config) for window in windows]
-        return Batches(self._model, batches, self._options.seed)
+        batches = [_text.batch_of(window, self.model.config) for window in windows]
+        return Batches(self.model, batches, self._options.seed)
 
     def run(self, output: str, settings: dict[str, Any], *, by_content: bool) -> dict[str, Any]:
-        model, files, outline = self._model, self._model.files, self._structure.outline()
+        model, files, outline = self.model, self.model.files, self._structure.outline()
         repeats = {model.weights.stored[name] for name in model.repeats if name in model.weights.stored}
         description = {
-            "path": str(files.folder),
             "outline": outline,
             "fingerprint": self._ranks.gather(files.fingerprint(by_content=by_content))[0] + json.dumps(outline),
-            "dropped": sorted(files.scales | (repeats if self._structure.is_tied else set())),
-            "widened": sorted(files.widened),
+            "dropped": sorted(repeats if self._structure.is_tied else ()),
+            "additions": self._additions(),
         }
-        answer = _native.quantize_model(self, output, json.dumps([description, settings, self._facts()]))
+        answer = _native.quantize_model(self, files.stored, output, json.dumps([description, settings, self._facts()]))
 
         report: dict[str, Any] = json.loads(self._ranks.gather(answer)[0])
         packed = {layer["name"] for layer in report["layers"]}
@@ -183,6 +190,7 @@ class Job:
         fingerprint = key_of(self._batches.fingerprint(), samples, context, opening, self._options.seed)
         if len(set(self._ranks.gather(fingerprint))) > 1:
             raise ValueError("the ranks have different calibration data: give all of it to each, and they share it out")
+        width = min(layer.shape[1] for layer in self._structure.blocks[0].layers)
         return {
             "rank": self._ranks.rank,
             "ranks": self._ranks.size,
@@ -191,6 +199,7 @@ class Job:
             "context": context,
             "fingerprint": fingerprint,
             "preparation_work": work,
+            "stream_bytes": 4 * samples * context * width // self._ranks.size * (self.model.device.type == "cpu"),
         }
 
     def _warn(self, message: str) -> None:
@@ -215,15 +224,12 @@ class Job:
     def weights(self, name: str) -> Any:
         layer = self._layers[name]
         if isinstance(layer, ExpertLayer):
-            experts, files = layer.experts, self._model.files
+            experts, files = layer.experts, self.model.files
             matrix = experts.read(layer.number, layer.kind) if experts.stacks else files.read(f"{name}.weight")
             return contiguous(matrix, np.float32, name)
         is_tied = self._structure.is_tied and layer is self._structure.head
         stored = self._structure.embedding if is_tied else None
-        return contiguous(layer.within(self._model.files.read(f"{(stored or layer).name}.weight")), np.float32, name)
-
-    def tensor(self, name: str) -> Any:
-        return self._model.files.read(name).numpy()
+        return contiguous(layer.within(self.model.files.read(f"{(stored or layer).name}.weight")), np.float32, name)
 
     def step(self) -> tuple[float, str] | None:
         return next(self._steps, None)
@@ -239,9 +245,7 @@ class Job:
 
     def start_gradients(self, samples: int, folder: Path) -> None:
         scratch = Path(folder, f"inputs-{self._ranks.rank}")
-        gradients = self._gradients = Gradients(
-            self._model, self._structure.blocks, self._batches, self._ranks, scratch
-        )
+        gradients = self._gradients = Gradients(self.model, self._structure.blocks, self._batches, self._ranks, scratch)
         self._cleanup.callback(gradients.close)
         self._steps = gradients.forward(samples)
         self.back_through, self.norms = gradients.back_through, gradients.norms
@@ -252,9 +256,9 @@ class Job:
             self._gradients.close()
         blocks, head = list(self._structure.blocks), self._structure.head
         if head is not None:
-            blocks.append(self._model.intercept(head.name, head.module))
+            blocks.append(self.model.intercept(head.name, head.module))
             blocks[-1].stages, blocks[-1].index = [Stage([head])], len(blocks) - 1
-        streams = Streams(self._model, blocks, self._batches, self._ranks, files)
+        streams = Streams(self.model, blocks, self._batches, self._ranks, files)
         self._cleanup.callback(streams.close)
         streams.start(with_dense=with_dense)
         self.moments, self.advance = streams.moments, streams.pack

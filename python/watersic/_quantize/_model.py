@@ -14,6 +14,7 @@ import torch
 import transformers
 from torch import nn
 
+from .._transformers import _mixtures
 from .._transformers._stacked import is_stacked
 from ._files import Files
 from ._weights import Weights
@@ -47,6 +48,8 @@ class Stage:
     layers: list[Layer]
     writes_residual: bool = False
     experts: Any = None
+    # Whether its layers are those of one expert in a list, and see only the tokens that a router sends it.
+    is_in_list: bool = False
 
 
 @dataclass(eq=False)
@@ -74,7 +77,13 @@ class Model:
     def __init__(self, files: Files, device: torch.device, *, trust_remote_code: bool) -> None:
         self.files, self.device = files, device
         self.module = _empty_model(files.folder, trust_remote_code)
-        self.config = self.module.config
+        # The part that takes the batches.
+        self.entry = entry_of(self.module)
+        self.config = self.entry.config
+        for name, module in self.module.named_modules():
+            if isinstance(module, _mixtures.LinearList):
+                stacks = (key.removesuffix(".weight") for key in files.names)
+                files.split(next((one for one in stacks if _mixtures.is_same_place(name, one)), name), len(module))
         self.weights = Weights(self.module, files)
         # Stored tensors that repeat one to which they are tied, and parameters that are not stored at all.
         self.repeats: set[str] = set()
@@ -82,7 +91,7 @@ class Model:
         # Parameters that the model ties, although the checkpoint has different values for them.
         self.untied: set[str] = set()
         self._thread = threading.local()
-        self._keywords = inspect.signature(self.module.forward).parameters
+        self._keywords = inspect.signature(self.entry.forward).parameters
         self.blocks = [self.intercept(name, module) for name, module in _blocks(self.module)]
         self._place_parameters()
         self._place_buffers()
@@ -105,7 +114,7 @@ class Model:
             inputs["use_cache"] = False
         self._thread.handler = handler
         try:
-            return self.module(**inputs)
+            return self.entry(**inputs)
         finally:
             del self._thread.handler
 
@@ -175,11 +184,36 @@ def holding(values: dict[Any, torch.Tensor]) -> Iterator[None]:
             parameter.data = value
 
 
+def own_classes(config: Mapping[str, Any]) -> dict[str, Any]:
+    """The entries of a config's `auto_map` by which the model's own code takes the place of that of transformers."""
+    classes = (config.get("auto_map") or {}).items()
+    return {auto: code for auto, code in classes if auto.startswith("AutoModel") or auto == "AutoConfig"}
+
+
+def load_config(folder: Path, trust_remote_code: bool) -> Any:
+    """Under a `model_type` that it knows, transformers would pass over the model's own code without a word."""
+    own = own_classes(transformers.PretrainedConfig.get_config_dict(folder)[0])
+    if own and not trust_remote_code:
+        raise ValueError(
+            f"{folder} comes with its own code, {next(iter(own.values()))} in `auto_map`: pass "
+            "`trust_remote_code=True` to run it, or remove `auto_map` from config.json to use transformers' own"
+        )
+    return transformers.AutoConfig.from_pretrained(folder, trust_remote_code=trust_remote_code)
+
+
+def entry_of(module: Any) -> Any:
+    """The model, or where that only holds several, as Qwen-Omni does, the first of them that predicts text."""
+    if type(module).forward is not nn.Module.forward:
+        return module
+    parts = (part for part in module.children() if isinstance(part, transformers.PreTrainedModel))
+    return next((part for part in parts if part.can_generate()), module)
+
+
 def model_class(config: Any) -> Any:
     """The class that the model was saved from, or the `Auto` class that leads to its own code."""
     names = config.architectures or []
     remote = {auto: code for auto, code in getattr(config, "auto_map", {}).items() if auto.startswith("AutoModel")}
-    if remote and not type(config).__module__.startswith("transformers."):
+    if remote:
         named = [auto for auto, code in remote.items() if str(code).rpartition(".")[2] in names]
         return getattr(transformers, max(named or remote, key=len))
     if names and hasattr(transformers, names[0]):
@@ -196,8 +230,9 @@ def is_causal(module: Any) -> bool:
 
 def _empty_model(folder: Path, trust_remote_code: bool) -> Any:
     """Its parameters are on the meta device. Its buffers are real, since some are computed and not stored."""
-    config = transformers.AutoConfig.from_pretrained(folder, trust_remote_code=trust_remote_code)
-    vars(config).pop("quantization_config", None)
+    config = load_config(folder, trust_remote_code)
+    for part in (config, config.get_text_config()):
+        vars(part).pop("quantization_config", None)
     kind = model_class(config)
 
     def to_meta(_module: Any, _name: str, parameter: Any) -> Any:
@@ -214,6 +249,7 @@ def _empty_model(folder: Path, trust_remote_code: bool) -> Any:
         # The others are for 16-bit types, or copy an expert's weights for each of its tokens.
         if is_stacked(module):
             module.config._experts_implementation_internal = "eager"
+    _mixtures.adapt(model)
     return model.eval()
 
 

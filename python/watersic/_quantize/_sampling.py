@@ -74,8 +74,8 @@ class Sampling:
 
     def _batch_size(self) -> int:
         config = self._model.config.get_text_config()
-        heads = getattr(config, "num_attention_heads", None)
-        keys = getattr(config, "num_key_value_heads", None)
+        # Where they differ from layer to layer, reading them as attributes is an error.
+        heads, keys = (config.to_dict().get(key) for key in ("num_attention_heads", "num_key_value_heads"))
         share = keys / heads if isinstance(keys, int) and isinstance(heads, int) else 1
         token_bytes = 8 * share * getattr(config, "hidden_size", 4096) * len(self._model.blocks)
         return max(1, int(_CACHE_BYTES / (token_bytes * self.context + 4 * config.vocab_size)))
@@ -90,7 +90,7 @@ class Sampling:
         """Goes on by a token at every step, until the sequences are full."""
         if not sequences:
             return
-        model = self._model.module
+        model = self._model.entry
         cache: dict[str, Any] = {}
         accepted = inspect.signature(model.forward).parameters
         options = {key: value for key, value in (("use_cache", True), ("logits_to_keep", 1)) if key in accepted}
@@ -111,8 +111,6 @@ class Sampling:
 
 def _opening(tokenizer: Any) -> list[int]:
     """The special tokens that the tokenizer puts before a text."""
-    if tokenizer is None:
-        return []
     found = tokenizer("a", return_special_tokens_mask=True)
     marks = [*found["special_tokens_mask"], 0]
     return list(found["input_ids"][: marks.index(0)])

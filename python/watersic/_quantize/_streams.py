@@ -12,7 +12,7 @@ from torch.utils._pytree import tree_map_only
 
 from .. import _native
 from ._batches import Batches
-from ._covariance import CovarianceSum, Moments, TokenWeights, weights_for
+from ._covariance import CovarianceSum, Moments, TokenWeights, vague_priors, weights_for
 from ._model import Block, Model, Stage, holding
 from ._passes import Pass, Request, waiting
 from ._ranks import Ranks
@@ -94,7 +94,8 @@ class Streams:
         if stage.experts:
             with holding(self._weights):
                 return self._routed_at(block, place).moments(stage.layers, weights[0], range(inputs))
-        with_drift = with_drift and self._has_dense
+        # The dense model's router may send other tokens to an expert.
+        with_drift = with_drift and self._has_dense and not stage.is_in_list
 
         covariances = [CovarianceSum(inputs, device) for _ in weights]
         width = outputs if stage.writes_residual else inputs
@@ -114,13 +115,17 @@ class Streams:
             # A router may have sent other tokens this way.
             is_comparable &= len(dense) == 1 + stage.writes_residual and [*map(len, dense)] == [*map(len, seen)]
             if is_comparable:
-                half, share = 2 * packed.number // len(self._batches), torch.stack(shares).mean(0)
-                drifts[half].addmm_(((dense[-1] - seen[-1]) * share[:, None]).T, seen[0])
-                halves[half] += share.sum()
+                share = torch.stack(shares).mean(0)
+                drift = (dense[-1] - seen[-1]) * share[:, None]
+                # The middle of the text may lie within a batch.
+                middle = len(share) * min(max(len(self._batches) - 2 * packed.number, 0), 2) // 2
+                for half, rows in enumerate((slice(middle), slice(middle, None))):
+                    drifts[half].addmm_(drift[rows].T, seen[0][rows])
+                    halves[half] += share[rows].sum()
 
         means = [covariance.finish(self._ranks) for covariance in covariances]
         if not with_drift or any(self._ranks.counts([not is_comparable])):
-            return Moments(means)
+            return Moments(means, vague_priors(means[0]) if stage.is_in_list else ())
         return Moments(means, drift=(self._ranks.sum(drifts).cpu().numpy(), self._ranks.sum(halves).tolist()))
 
     def _routed_at(self, block: Block, place: int) -> Routed:

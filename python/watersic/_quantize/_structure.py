@@ -10,12 +10,15 @@ import transformers
 from torch import nn
 from torch.utils.weak import WeakIdKeyDictionary
 
+from .._transformers._replace import is_plain_linear
 from .._transformers._stacked import is_stacked
 from ._experts import Experts
+from ._lists import expert_lists, with_all_experts
 from ._model import Block, Layer, Model, Stage
 from ._tracing import Watch, adds_to_stream, first_input, is_same
 
 _LINEAR = (nn.Linear, transformers.Conv1D)
+_TILE = 64
 _TOWER, _TIED = "part of a vision or audio tower", "tied to another module"
 # A layer whose output reaches a choice, with no other product on the way, is a router.
 _CHOICES = ("topk", "argmax", "sort", "argsort")
@@ -42,10 +45,12 @@ class Structure:
             self._holders[parameter].append(name.rpartition(".")[0])
         # Why each module stays dense, by its name in the model.
         self._reasons: dict[str, str] = {}
-        self._towers = () if towers else tuple(_towers(model.module))
+        self._towers = () if towers else tuple(_towers(model))
 
         self.blocks: list[Block] = []
         self.experts: list[Experts] = []
+        # The names of the lists of experts, and their layers.
+        self._lists: dict[str, list[Any]] = {}
         self._visited: set[Block] = set()
         self._called: set[Any] = set()
         self._run(batch)
@@ -84,14 +89,23 @@ class Structure:
             with trace.following(list(names)):
                 output = block.forward(*args, **kwargs)
 
-        for group in trace.groups:
+        groups, in_lists = trace.groups, set()
+        for name, members in expert_lists(block.module, block.name):
+            groups = with_all_experts(groups, members)
+            own = {module for member in members for module in member.modules() if module in names}
+            self._lists[name] = [module for group in groups for module in group if module in own]
+            in_lists.update(self._lists[name])
+        self._called |= in_lists
+        for group in groups:
             modules = [module for module in group if not is_stacked(module)]
             for module in modules:
                 if reason := "a router" if module in trace.routers else self._obstacle(names[module]):
                     self._reasons[names[module]] = reason
             layers = [self._layer(names[module]) for module in modules if names[module] not in self._reasons]
             if layers:
-                block.stages.append(Stage(layers, len(layers) == 1 and layers[0].module in trace.writers))
+                is_in_list = layers[0].module in in_lists
+                writes_residual = len(layers) == 1 and layers[0].module in trace.writers and not is_in_list
+                block.stages.append(Stage(layers, writes_residual, is_in_list=is_in_list))
             for module in filter(is_stacked, group):
                 block.stages += self._stages_of_experts(names[module])
         if block.stages:
@@ -114,7 +128,8 @@ class Structure:
         sharers = {holder for parameter in module.parameters() for holder in self._holders[parameter]}
         if name.startswith(self._towers):
             return _TOWER
-        if type(module) not in (*_LINEAR, nn.Embedding) or getattr(module, "max_norm", None) is not None:
+        is_known = is_plain_linear(module) or type(module) in (transformers.Conv1D, nn.Embedding)
+        if not is_known or getattr(module, "max_norm", None) is not None:
             return f"a {type(module).__name__}, which may have a forward of its own"
         if sharers - {name, tied_to} or key in self._model.untied:
             return _TIED
@@ -132,7 +147,7 @@ class Structure:
 
     def _ends(self) -> tuple[Layer | None, Layer | None, bool]:
         """The embedding and the head, if they can be packed, and whether they are then one matrix."""
-        model, names = self._model.module, {module: name for name, module in self._modules.items()}
+        model, names = self._model.entry, {module: name for name, module in self._modules.items()}
         head = names.get(model.get_output_embeddings())
         try:
             embedding = names.get(model.get_input_embeddings())
@@ -178,8 +193,34 @@ class Structure:
             "embedding": shape(self.embedding),
             "is_tied": self.is_tied,
             "dense": [self._stored_name(name) for name in linear if self._modules[name] not in packable],
-            "experts": [{"name": one.name, "stacks": one.stacks} for one in self.experts],
+            "experts": [{"name": one.name, "stacks": one.stacks} for one in self.experts] + self._packed_lists(),
         }
+
+    def _packed_lists(self) -> list[dict[str, Any]]:
+        """Other loaders hold the same experts as stacks, and must know that they are packed."""
+        found, stored = [], {layer.module: layer.name for layer in self.layers()}
+        for name, modules in self._lists.items():
+            if modules and all(module in stored for module in modules):
+                first, leaf = stored[modules[0]], name.rpartition(".")[2]
+                stack = self._model.files.stack_of(f"{first}.weight")
+                if f".{leaf}.0." in f"{first}.":
+                    found.append({"name": f"{first}.".rpartition(".0.")[0], "stacks": [stack] if stack else []})
+        return found
+
+    def unpacked_share(self) -> tuple[float, str]:
+        """The share of the blocks' weights that cannot be packed, and the name and reason of the largest part."""
+        packable = {layer.module for layer in self.layers()}
+        inside = {module for block in self._visited for module in block.module.modules()}
+        sizes = {
+            name: sum(one.numel() for one in module.parameters(recurse=False) if one.dim() > 1)
+            for name, module in self._modules.items()
+            if module in inside and not name.startswith(self._towers)
+        }
+        dense = {name: size for name, size in sizes.items() if size and self._modules[name] not in packable}
+        if not dense:
+            return 0.0, ""
+        largest = self._stored_name(max(dense, key=dense.__getitem__))
+        return sum(dense.values()) / sum(sizes.values()), f"`{largest}`: {self.dense_reasons(set())[largest]}"
 
     def layers(self) -> list[Layer]:
         inner = [layer for block in self.blocks for layer in block.layers]
@@ -196,7 +237,9 @@ class Structure:
             if name in self._reasons:
                 reason = self._reasons[name]
             elif module in packable:
-                reason = "given no rate" if isinstance(module, nn.Embedding) else "kept dense on request"
+                is_narrow = isinstance(module, nn.Linear) and module.out_features < _TILE
+                asked = "too few outputs for a tile" if is_narrow else "kept dense on request"
+                reason = "given no rate" if isinstance(module, nn.Embedding) else asked
             elif not isinstance(module, _LINEAR):
                 reason = f"not a linear layer ({type(module).__name__})"
             else:
@@ -265,12 +308,12 @@ def prediction(output: Any) -> torch.Tensor:
     return found
 
 
-def _towers(model: Any) -> Iterator[str]:
+def _towers(model: Model) -> Iterator[str]:
     """The prefixes of the parts of a multimodal model that are configured apart from its language model."""
     config, text = model.config, model.config.get_text_config()
     if text is config or config.is_encoder_decoder:
         return
     others = tuple(type(getattr(config, key)) for key in config.sub_configs if getattr(config, key) is not text)
-    for name, module in model.named_modules():
+    for name, module in model.module.named_modules():
         if isinstance(module, transformers.PreTrainedModel) and type(module.config) in others:
             yield f"{name}."

@@ -20,7 +20,20 @@ def load_tokenizer(folder: Path, *, trust_remote_code: bool) -> Any:
     """None if the folder has none. transformers would make up an empty one."""
     if not any(any(folder.glob(pattern)) for pattern in _TOKENIZER_FILES):
         return None
-    return transformers.AutoTokenizer.from_pretrained(folder, trust_remote_code=trust_remote_code)
+    tokenizer = transformers.AutoTokenizer.from_pretrained(folder, trust_remote_code=trust_remote_code)
+    return tokenizer if len(tokenizer) > len(tokenizer.all_special_ids) else None
+
+
+def as_paths(given: list[Any]) -> list[Path] | None:
+    """The files that a list names. None if it holds texts or batches."""
+
+    def is_path(one: object) -> bool:
+        return isinstance(one, os.PathLike) or (isinstance(one, str) and os.path.isfile(one))
+
+    named = [one for one in given if is_path(one)]
+    if named and (other := next((one for one in given if not is_path(one)), None)) is not None:
+        raise ValueError(f"the calibration names the file {named[0]}, but {other!r:.60} is none: give files or texts")
+    return [Path(one) for one in named] or None
 
 
 def fitted(samples: int, context: int, config: Any, warn: Callable[[str], None]) -> int:
@@ -42,7 +55,7 @@ def vocabulary_size(config: Any) -> int:
 
 
 def windows(
-    text: str | os.PathLike[str] | list[str],
+    text: list[Path] | list[str],
     tokenizer: Any,
     config: Any,
     extent: tuple[int, int],
@@ -50,12 +63,12 @@ def windows(
     *,
     is_spread: bool,
 ) -> list[list[int]]:
-    """Windows of a file, or of a list of texts: spread over it, or one after another from its start."""
-    if isinstance(text, list):
+    """Windows of files, or of texts: spread over them, or one after another from their start."""
+    if isinstance(text[0], str):
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder, "calibration.jsonl")
             path.write_text("".join(json.dumps({"text": one}) + "\n" for one in text), encoding="utf-8")
-            return windows(path, tokenizer, config, extent, warn, is_spread=is_spread)
+            return windows([path], tokenizer, config, extent, warn, is_spread=is_spread)
 
     if not hasattr(tokenizer, "backend_tokenizer"):
         raise ValueError("the model has no tokenizer that the `tokenizers` library can run, so it cannot read text")

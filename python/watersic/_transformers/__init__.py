@@ -14,9 +14,9 @@ from transformers.quantizers.auto import register_quantization_config, register_
 from transformers.quantizers.base import HfQuantizer
 from transformers.utils.quantization_config import QuantizationConfigMixin
 
-from .. import _config
-from ..torch._module import PackedModule
-from . import _dense, _patches, _replace
+from .. import _config, _patches
+from ..torch._module import PackedMatrix, PackedModule
+from . import _dense, _mixtures, _replace
 from ._checkpoint import Checkpoint
 
 
@@ -46,9 +46,11 @@ class WaterSICQuantizer(HfQuantizer):
         if getattr(model.config, "distributed_config", None) is not None:
             raise ValueError("transformers cannot shard packed layers: use `device_map`, or vLLM's tensor parallelism")
 
-        checkpoint = Checkpoint(checkpoint_files, _config.parse(vars(self.quantization_config)), model)
+        section = _config.parse(vars(self.quantization_config))
+        _mixtures.adapt(model, section.packed_experts)
+        checkpoint = Checkpoint(checkpoint_files, section, model)
         _replace.pack_modules(model, checkpoint)
-        _patches.install()
+        _patches.apply("transformers")
         taken = {f"^{re.escape(name)}\\.weight$" for name in checkpoint.layers}
         taken |= {f"(^|\\.){re.escape(name)}\\.(\\d+\\.|\\w+_proj$)" for name in checkpoint.experts}
         model._keys_to_ignore_on_load_unexpected = {*(model._keys_to_ignore_on_load_unexpected or ()), *taken}
@@ -59,19 +61,29 @@ class WaterSICQuantizer(HfQuantizer):
         return _dense.expanding_first(weight_conversions) if self._has_converted_layers else weight_conversions
 
     def _process_model_after_weight_loading(self, model: Any, **_: object) -> Any:
-        kept_in_f32 = model._get_dtype_plan(model.config.dtype)
+        kept_in_f32 = [pattern.replace("*", ".*") for pattern in model._get_dtype_plan(model.config.dtype)]
+
+        def is_kept(name: str) -> bool:
+            return any(re.search(pattern, name) for pattern in kept_in_f32)
+
+        # Model code reads `weight.dtype` to know what type such a layer computes in.
+        for name, module in model.named_modules():
+            if isinstance(module, PackedMatrix) and is_kept(f"{name}.weight"):
+                module.float()
         for name, parameter in model.named_parameters():
             shape, dtype = self._expected.get(name, (parameter.shape, parameter.dtype))
             # For a quantized model transformers leaves out this check, and the cast of a tensor that it has renamed.
             if parameter.shape != shape:
                 raise ValueError(f"`{name}` has shape {list(parameter.shape)}, but the model needs {list(shape)}")
-            is_kept = any(re.search(pattern.replace("*", ".*"), name) for pattern in kept_in_f32)
-            parameter.data = parameter.data.to(torch.float32 if is_kept else dtype)
+            parameter.data = parameter.data.to(torch.float32 if is_kept(name) else dtype)
         _replace.place_modules(model)
         return model
 
     def _dequantize(self, model: Any, dtype: torch.dtype | None = None) -> Any:
-        _dense.expand_modules(model, list(model.modules()), dtype)
+        # The config's type may be a string once it has been saved, and some modules are wider than it says.
+        is_own = str(dtype).removeprefix("torch.") == str(model.config.dtype).removeprefix("torch.")
+        _dense.expand_modules(model, list(model.modules()), None if is_own else dtype)
+        _mixtures.restore(model)
         return model
 
     def param_element_size(self, model: Any, param_name: str, param: torch.Tensor) -> float:

@@ -4,10 +4,12 @@ import os
 from collections.abc import Sequence
 from typing import Any
 
+import torch
 from safetensors import safe_open
 
 from .._config import Section
 from .._native import PackedLayer, load
+from ._mixtures import is_same_place
 
 
 class Checkpoint:
@@ -34,7 +36,11 @@ class Checkpoint:
         layers, tensor_names = _read(paths)
         # For each module of experts, its stored name, and its layers by what follows that name.
         self.experts: dict[str, tuple[str, dict[str, PackedLayer]]] = {}
+        lists = [name for name, module in model.named_modules() if isinstance(module, torch.nn.ModuleList)]
         for stored in section.packed_experts:
+            # Where the model holds its experts as a list, their layers are like any others.
+            if any(is_same_place(name, rename_module(stored)) for name in lists if "." in name):
+                continue
             own = {key[len(stored) + 1 :]: layers.pop(key) for key in list(layers) if key.startswith(f"{stored}.")}
             member = next(iter(own), "0.down_proj")
             # The key either joins a stack of the module, or is only renamed.

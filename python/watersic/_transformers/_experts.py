@@ -52,6 +52,11 @@ class Experts(PackedExperts):
         inner = torch.cat([bias for kind in own.kinds[:-1] if (bias := own.bias(number, kind)) is not None])
         return inner, own.bias(number, "down")
 
+    def stacks(self) -> dict[str, torch.Tensor]:
+        """The parameters that its layers take the place of, which are empty."""
+        stacked = Stacked(self._original[0])
+        return {stacked.stack_name(kind): stacked.stack(kind) for kind in stacked.kinds}
+
     def _offload(self, place: Any) -> None:
         # Offloaded biases can be read only during a call, so the image must be made then.
         super()._offload("disk" if self.has_bias else place)
@@ -60,10 +65,7 @@ class Experts(PackedExperts):
         """The module that this took the place of."""
         [module], device = self._original, self.packed.device
         stacked, layers = Stacked(module), iter(self.layers)
-        stacks = {
-            stacked.stack_name(kind): torch.empty_like(stacked.stack(kind), dtype=self._dtype, device=device)
-            for kind in stacked.kinds
-        }
+        stacks = {key: torch.empty_like(one, dtype=self._dtype, device=device) for key, one in self.stacks().items()}
         for number in range(stacked.count):
             for kind in stacked.kinds:
                 matrix = stacked.matrix(stacks[stacked.stack_name(kind)], number, kind)

@@ -37,6 +37,11 @@ class Conv1D(Linear):
         return super()._expand().T
 
 
+def is_plain_linear(module: Any) -> bool:
+    """Whether its forward is known to do no more than that of `nn.Linear`."""
+    return type(module) is torch.nn.Linear or type(module).__name__ == "FalconLinear"
+
+
 def pack_modules(model: Any, checkpoint: Checkpoint) -> None:
     """Replaces every module whose weights are packed. The new ones are on the meta device, like the rest."""
     ties = _tied_modules(model)
@@ -143,7 +148,7 @@ def _ensure_dense(
 
 def _replacement(name: str, module: Any, layer: PackedLayer) -> PackedModule:
     # A subclass may do more in its forward than multiply or look up.
-    kind = type(module)
+    kind = torch.nn.Linear if is_plain_linear(module) else type(module)
     is_embedding = kind is torch.nn.Embedding and module.max_norm is None
     if not is_embedding and kind not in (torch.nn.Linear, pytorch_utils.Conv1D):
         raise ValueError(f"`{name}` is packed, but the model has a {kind.__name__} there, not a Linear or an Embedding")

@@ -7,13 +7,12 @@ import torch
 from vllm.config import get_current_vllm_config_or_none
 from vllm.model_executor.layers.fused_moe.fused_moe_method_base import FusedMoEMethodBase
 
-from .._arrays import shape_of
 from .._experts import Activation, ClampedSilu, Expert
 from .._native import PackedLayer
 from ..torch import _kernels
 from . import _handles
 from ._dummy import dummy_layer
-from ._loading import Loading, sliced, weight_beside
+from ._loading import Loading, run_of, sliced, weight_beside
 
 _PLAIN: dict[str, Activation] = {"silu": "silu", "gelu": "gelu", "gelu_tanh": "gelu_tanh", "relu2": "relu2"}
 _GPT_OSS = ClampedSilu(1.702, 7.0, 1.0)
@@ -25,9 +24,8 @@ class ExpertsMethod(FusedMoEMethodBase):
     def __init__(self, layer: Any, name: str, bits: float, codebook: str) -> None:
         super().__init__(layer.moe_config)
         self.name, self.bits, self.codebook = name, bits, codebook
-        self.activation = _activation(layer, name)
-        if layer.apply_router_weight_on_input:
-            raise NotImplementedError(f"watersic cannot run `{name}`, whose router weighs the experts' input")
+        self.activation = activation_of(layer) or "silu"
+        self.weighs_input = bool(layer.apply_router_weight_on_input)
         parallel = self.moe.moe_parallel_config
         if parallel.use_all2all_kernels and not parallel.use_ag_rs_all2all_kernels:
             raise NotImplementedError(
@@ -92,14 +90,15 @@ class ExpertsMethod(FusedMoEMethodBase):
             share.copy_(share)
             return True
 
-        source, whole = self.loading.parse(loaded_weight), range(self.features)
+        (source, rows), whole = self.loading.parse(loaded_weight) or (None, None), range(self.features)
         expected = [self.features, self.intermediate] if shard_id == "w2" else [self.intermediate, self.features]
-        if not isinstance(source, PackedLayer) or list(shape_of([source])) != expected:
+        run = None if rows is None else run_of(rows)
+        if source is None or run is None or [len(run), source.in_features] != expected:
             raise ValueError(
                 f"{shard_id} of expert {expert_id} of `{self.name}` is no packed layer of shape {expected}"
             )
-        rows, columns = (whole, self.channels) if shard_id == "w2" else (self.channels, whole)
-        self.pieces[number, shard_id] = sliced(source, rows, columns)
+        own_rows, columns = (whole, self.channels) if shard_id == "w2" else (self.channels, whole)
+        self.pieces[number, shard_id] = sliced(source, run[own_rows.start : own_rows.stop], columns)
         # An image with biases must wait for them. Any other is made at once, which frees the host's memory.
         if len(self.pieces) == self.count * len(self.shards) and not self.moe.has_bias:
             self._install(*self._layer)
@@ -145,10 +144,16 @@ class ExpertsMethod(FusedMoEMethodBase):
 
     def _mix(self, x: torch.Tensor, ids: torch.Tensor, shares: torch.Tensor) -> torch.Tensor:
         image = _kernels.Image(weight_beside(self._layer[0], "w13_weight", x), self.layout or ())
-        return _kernels.mix(x, ids, shares, image)
+        if not self.weighs_input:
+            return _kernels.mix(x, ids, shares, image)
+        # Each choice is then a row of its own.
+        rows = (x[:, None] * shares[..., None].to(x.dtype)).flatten(0, 1)
+        y = _kernels.mix(rows, ids.reshape(-1, 1), shares.new_ones(len(rows), 1), image)
+        return y if ids.shape[1] == 1 else y.view(*ids.shape, self.features).sum(1)
 
 
-def _activation(layer: Any, name: str) -> Activation:
+def activation_of(layer: Any) -> Activation | None:
+    """None if the kernels lack it."""
     kind, limit = layer.activation.value, layer.swiglu_limit
     if kind == "swigluoai":
         return _GPT_OSS
@@ -156,6 +161,4 @@ def _activation(layer: Any, name: str) -> Activation:
         return ClampedSilu(layer.swiglu_alpha or 1.0, limit or math.inf, layer.swiglu_beta or 0.0)
     if kind == "silu" and limit:
         return ClampedSilu(1.0, limit, 0.0)
-    if kind.removesuffix("_no_mul") not in _PLAIN:
-        raise NotImplementedError(f"watersic cannot run `{name}`, whose activation is {kind}")
-    return _PLAIN[kind.removesuffix("_no_mul")]
+    return _PLAIN.get(kind.removesuffix("_no_mul"))

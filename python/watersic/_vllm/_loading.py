@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from vllm import envs
 from vllm.config import get_current_vllm_config_or_none
-from vllm.utils.torch_utils import get_accelerator_view_from_cpu_tensor
 
 from .._native import PackedLayer
 from ..torch._stored import from_record
+from ._lazy import LazyWeights, Source
 
 
 class Loading:
@@ -38,11 +38,15 @@ class Loading:
         parameter.weight_loader = loader
         return parameter
 
-    def parse(self, tensor: torch.Tensor) -> "PackedLayer | torch.Tensor":
-        try:
-            return from_record(tensor) if tensor.dtype == torch.uint8 else tensor
-        except (ValueError, RuntimeError) as error:
-            raise type(error)(f"`{self._name}`: {error}") from None
+    def parse(self, tensor: torch.Tensor) -> "tuple[PackedLayer, torch.Tensor] | None":
+        """The packed layer, and its row for each of the tensor's. None for dense weights."""
+        if tensor.dtype == torch.uint8:
+            try:
+                tensor = Source(self._name, from_record(tensor), torch.float32, set()).weights()
+            except (ValueError, RuntimeError) as error:
+                raise type(error)(f"`{self._name}`: {error}") from None
+        rows = tensor.packed_rows() if isinstance(tensor, LazyWeights) else None
+        return None if rows is None else (tensor.source.layer, rows)
 
     def install(self, param: torch.Tensor, data: torch.Tensor, layout: object) -> None:
         """Puts `data` into the parameter, wherever an offloader has put that."""
@@ -54,6 +58,8 @@ class Loading:
         if (param.shape, param.dtype) == (data.shape, data.dtype) and param.is_contiguous():
             param.data.copy_(data)
         elif getattr(param, "_vllm_is_uva_offloaded", False):
+            from vllm.utils.torch_utils import get_accelerator_view_from_cpu_tensor
+
             param.data = get_accelerator_view_from_cpu_tensor(data.pin_memory())
         else:
             # Freed first, so that the allocator can use the same memory.
@@ -75,3 +81,9 @@ def sliced(layer: PackedLayer, rows: range, columns: range) -> PackedLayer:
     if len(rows) < layer.out_features:
         layer = layer.slice_outputs(rows.start, rows.stop)
     return layer.slice_inputs(columns.start, columns.stop) if len(columns) < layer.in_features else layer
+
+
+def run_of(rows: torch.Tensor) -> range | None:
+    """The range that these rows are, in its order."""
+    run = range(first := int(rows[0]) if len(rows) else 0, first + len(rows))
+    return run if torch.equal(rows, torch.arange(run.start, run.stop, device="cpu")) else None

@@ -1,18 +1,19 @@
 """The life of one layer's weights in vLLM: creation, loading, reloading and use."""
 
+import itertools
 import weakref
 from typing import Any
 
 import torch
-from vllm.model_executor.layers.linear import LinearMethodBase
+from vllm.model_executor.layers.linear import LinearMethodBase, UnquantizedLinearMethod
+from vllm.model_executor.layers.vocab_parallel_embedding import UnquantizedEmbeddingMethod
 
-from .._arrays import shape_of
 from .._native import PackedLayer
 from ..torch._eager import is_plain
-from . import _handles, _shards
+from . import _handles, _shards, is_a
 from ._dummy import dummy_layer
-from ._fused import Fused, Piece, fuse
-from ._loading import Loading, sliced, weight_beside
+from ._fused import Fused, Piece, Reordered, fuse
+from ._loading import Loading, run_of, sliced, weight_beside
 
 
 class PackedMethod(LinearMethodBase):
@@ -25,6 +26,7 @@ class PackedMethod(LinearMethodBase):
         self.name, self.bits, self.codebook = name, bits, codebook
         self.pieces: dict[int, Piece] = {}
         self.fused: Fused | None = None
+        self.may_be_absent = False
 
     def create_weights(
         self,
@@ -34,18 +36,46 @@ class PackedMethod(LinearMethodBase):
         input_size: int,
         output_size: int,
         params_dtype: torch.dtype,
-        **_: object,
+        **extra: Any,
     ) -> None:
+        self._arguments = (input_size_per_partition, output_partition_sizes, input_size, output_size, params_dtype)
         self.loading = Loading(self.name)
         self.dtype, self.in_features = params_dtype, input_size
         self.columns = _shards.share(layer, input_size, input_size_per_partition)
-        self.shards = _shards.output_shards(layer, self.name, output_partition_sizes)
+        self.shards = _shards.output_shards(layer, output_partition_sizes)
 
         size = int(sum(output_partition_sizes) * input_size_per_partition * self.bits / 8) + len(self.shards)
         layer.register_parameter("weight", self.loading.placeholder(size, self.load))
         self.device, self.out_features = layer.weight.device, sum(output_partition_sizes)
-        self._layer = weakref.ref(layer)
+        self._layer, self._weight = weakref.ref(layer), weakref.ref(layer.weight)
         self.multiplier, self.finder = (_handles.handle_of(one, self.device) for one in (self._multiply, self._look_up))
+
+    @staticmethod
+    def made(layer: Any, weight: torch.Tensor) -> bool:
+        """Whether `weight` is the one that a method of ours made for `layer`."""
+        method = vars(layer).get("quant_method")
+        return isinstance(method, PackedMethod) and method._layer() is layer and method._weight() is weight
+
+    def loads(self, weight: Any) -> bool:
+        """Model code may put a loader of its own in the place of ours."""
+        return bool(getattr(weight, "weight_loader", None) == self.load)
+
+    def take_over(self, table: Any) -> None:
+        """Takes the place of the dense method of an embedding or a head that has no weights yet."""
+        (rows, features), dtype, device = table.weight.shape, table.weight.dtype, table.weight.device
+        del table.weight
+        with device:
+            self.create_weights(table, features, [rows], features, table.num_embeddings_padded, dtype)
+        table.quant_method = self
+
+    def give_up(self, layer: Any) -> None:
+        """Makes the layer as it would have been without a method."""
+        loader = layer.weight_loader if self.loads(layer.weight) else layer.weight.weight_loader
+        dense = UnquantizedLinearMethod() if is_a(layer, "LinearBase") else UnquantizedEmbeddingMethod()
+        del layer.weight
+        with self.device:
+            dense.create_weights(layer, *self._arguments, weight_loader=loader)
+        layer.quant_method = dense
 
     def load(self, param: torch.Tensor, loaded_weight: torch.Tensor, shard_id: _shards.ShardId = None) -> None:
         """Takes a whole tensor of the checkpoint, packed or dense, and keeps this rank's share of it."""
@@ -57,35 +87,45 @@ class PackedMethod(LinearMethodBase):
                 share.copy_(share)
             return
 
-        source = self.loading.parse(loaded_weight)
-        found = list(shape_of([source]) if isinstance(source, PackedLayer) else source.shape)
-        expected = [sum(self.shards[index].out_features for index in indices), self.in_features]
+        packed, shards = self.loading.parse(loaded_weight), [self.shards[index] for index in indices]
+        found = list(loaded_weight.shape) if packed is None else [len(packed[1]), packed[0].in_features]
+        expected = [sum(shard.out_features for shard in shards), self.in_features]
         if found != expected:
             raise ValueError(f"`{self.name}` needs weights of shape {expected}, but the checkpoint has {found}")
-        first_row = 0
-        for index in indices:
-            shard = self.shards[index]
-            self.pieces[index] = self._cut(source, range(first_row + shard.rows.start, first_row + shard.rows.stop))
-            first_row += shard.out_features
+        firsts = itertools.accumulate((shard.out_features for shard in shards), initial=0)
+        own = [slice(first + one.rows.start, first + one.rows.stop) for first, one in zip(firsts, shards, strict=False)]
+
+        pieces = None if packed is None else self._packed_pieces(packed[0], [packed[1][rows] for rows in own])
+        if pieces is None:
+            blocks = (loaded_weight[rows, self.columns.start : self.columns.stop] for rows in own)
+            pieces = [torch.empty(one.shape, dtype=self.dtype, device="cpu").copy_(one) for one in blocks]
+        self.pieces.update(zip(indices, pieces, strict=True))
         if len(self.pieces) == len(self.shards):
             self._install(param)
 
-    def _cut(self, source: "PackedLayer | torch.Tensor", rows: range) -> Piece:
-        columns = self.columns
-        if not rows:
+    def _packed_pieces(self, layer: PackedLayer, wanted: list[torch.Tensor]) -> list[Piece] | None:
+        """A piece for each list of rows, unless they are scattered over the layer."""
+        runs = [run_of(rows) for rows in wanted]
+        if None not in runs:
+            return [sliced(layer, run, self.columns) if run else None for run in runs]
+        rows = torch.cat(wanted)
+        run = run_of(rows.sort().values)
+        if run is None or is_a(self._layer(), "VocabParallelEmbedding"):
             return None
-        if not isinstance(source, PackedLayer):
-            block = source[rows.start : rows.stop, columns.start : columns.stop]
-            return block.to("cpu", self.dtype, copy=True, memory_format=torch.contiguous_format)
-        return sliced(source, rows, columns)
+        return [Reordered(sliced(layer, run, self.columns), rows - run.start), *[None] * (len(wanted) - 1)]
 
     def _install(self, param: torch.Tensor) -> None:
         pieces = [(self.pieces.pop(index), shard.padding) for index, shard in enumerate(self.shards)]
         fused, data = fuse(pieces, len(self.columns), self.dtype, self.device)
+        if fused.packed_rows and is_a(self._layer(), "VocabParallelEmbedding"):
+            data = fused.as_table(data)
         self.loading.install(param, data, fused)
         self.fused = fused
 
     def process_weights_after_loading(self, layer: Any) -> None:
+        # An embedding model or a classifier builds its family's head, and then puts it away on the meta device.
+        if self.fused is None and (self.may_be_absent or layer.weight.is_meta):
+            return
         if self.fused is None and self.loading.is_dummy:
             for index, shard in enumerate(self.shards):
                 shape = len(shard.rows), len(self.columns)
@@ -98,8 +138,6 @@ class PackedMethod(LinearMethodBase):
         self.loading.finish(self.fused)
 
     def tie_weights(self, layer: Any, embed_tokens: Any) -> Any:
-        if not isinstance(embed_tokens.quant_method, PackedMethod):
-            raise ValueError(f"`{self.name}` is tied to the embeddings, but `dense_modules` does not list it")
         layer.weight, layer.quant_method = embed_tokens.weight, embed_tokens.quant_method
         return layer
 

@@ -28,10 +28,12 @@ class Shard:
     padding: int = 0
 
 
-def output_shards(layer: Any, name: str, sizes: list[int]) -> list[Shard]:
+def can_shard(layer: Any) -> bool:
+    return getattr(type(layer), "weight_loader", None) in _KNOWN_LOADERS
+
+
+def output_shards(layer: Any, sizes: list[int]) -> list[Shard]:
     """A shard for each projection of a vLLM layer, given how many outputs of each this rank computes."""
-    if type(layer).weight_loader not in _KNOWN_LOADERS:
-        raise NotImplementedError(f"watersic cannot shard `{name}`, which is a {type(layer).__name__}")
     if isinstance(layer, VocabParallelEmbedding):
         rows = range(layer.shard_indices.org_vocab_start_index, layer.shard_indices.org_vocab_end_index)
         return [Shard(layer.org_vocab_size, rows, sizes[0] - len(rows))]

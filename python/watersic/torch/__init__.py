@@ -9,6 +9,7 @@ unnamed temporary file.
 from collections.abc import Sequence
 
 import torch
+from torch.autograd import forward_ad
 
 from .._arrays import ensure_bias, ensure_last_axis, group
 from .._native import PackedLayer
@@ -67,6 +68,10 @@ class Linear(PackedMatrix):
         ensure_last_axis("x", x.shape, self.in_features)
         if x.device.type in ("cpu", "cuda") and torch.is_autocast_enabled(x.device.type):
             x = x.to(torch.get_autocast_dtype(x.device.type))
+        if forward_ad._current_level >= 0:
+            # Only torch's own product has a forward-mode derivative.
+            bias = None if self.bias is None else self.bias.to(x.dtype)
+            return torch.nn.functional.linear(x, PackedMatrix._expand(self).to(x.dtype), bias)
         data, layout = self._image()
         return _ops.linear(x, data, self.bias, self.out_features, layout)
 

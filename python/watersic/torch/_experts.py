@@ -18,7 +18,14 @@ MEMBERS = ("gate_proj", "up_proj", "down_proj")
 
 
 class PackedExperts(PackedModule):
-    """A subclass keeps the biases. `members` is what a state dict calls each expert's gate, up and down."""
+    """A subclass keeps the biases, as parameters. `members` is what a state dict calls an expert's gate, up and down.
+
+    The image holds a copy of the biases, and is made again when they change.
+    """
+
+    # The biases as they were for the latest image, and what tells cheaply that they are still so.
+    _imaged_biases: tuple[torch.Tensor, ...] = ()
+    _bias_marks: tuple[object, ...] = ()
 
     def __init__(
         self,
@@ -49,7 +56,26 @@ class PackedExperts(PackedModule):
 
     def _repack(self, device: torch.device) -> Image:
         experts = [self._expert(number) for number in range(self.num_experts)]
+        self._imaged_biases = tuple(bias.detach().to("cpu", copy=True) for bias in self._parameters.values())
         return _kernels.repack_experts(experts, self.activation, device)
+
+    def _follow_biases(self, *, trusts_marks: bool) -> None:
+        biases = self._parameters.values()
+        marks = tuple((bias.data_ptr(), None if bias.is_inference() else bias._version) for bias in biases)
+        if (trusts_marks and marks == self._bias_marks) or not self._has_image() or any(one.is_meta for one in biases):
+            return
+        pairs = zip(biases, self._imaged_biases, strict=False)
+        if not all(torch.equal(bias.detach().cpu().float(), imaged.float()) for bias, imaged in pairs):
+            self._replace_layers(self.layers, self.packed.device)
+        self._bias_marks = marks
+
+    def _save_to_state_dict(self, *args: Any) -> None:
+        self._follow_biases(trusts_marks=False)
+        super()._save_to_state_dict(*args)
+
+    def _load_from_state_dict(self, *args: Any) -> None:
+        super()._load_from_state_dict(*args)
+        self._follow_biases(trusts_marks=False)
 
     def forward(self, x: torch.Tensor, ids: torch.Tensor, weights: torch.Tensor) -> torch.Tensor:
         """The weighted sum of each token's experts. `x` is [..., features], and the others are [..., chosen].
@@ -59,14 +85,17 @@ class PackedExperts(PackedModule):
         ensure_last_axis("x", x.shape, self.features)
         if x.device.type in ("cpu", "cuda") and torch.is_autocast_enabled(x.device.type):
             x = x.to(torch.get_autocast_dtype(x.device.type))
-        if torch.is_grad_enabled() and (x.requires_grad or weights.requires_grad):
-            return _WithGradients.apply(self, x, ids, weights)
+        if self._parameters and not torch.compiler.is_compiling():
+            self._follow_biases(trusts_marks=True)
+        trained = [bias for bias in self._parameters.values() if bias.requires_grad]
+        if torch.is_grad_enabled() and (x.requires_grad or weights.requires_grad or trained):
+            return _WithGradients.apply(self, x, ids, weights, *trained)
         return _ops.experts(x, ids, weights, *self._image())
 
     def _dense_output(self, number: int, x: torch.Tensor) -> torch.Tensor:
         expert, biases = self._expert(number), self._biases(number)
         inner = [expand_layer(layer, x.dtype).to(x.device) for layer in (expert.gate, expert.up) if layer is not None]
-        inner_bias, down_bias = (None if bias is None else bias.detach().to(x) for bias in biases)
+        inner_bias, down_bias = (None if bias is None else bias.to(x) for bias in biases)
         outputs = functional.linear(x, torch.cat(inner), inner_bias).chunk(len(inner), -1)
         down = expand_layer(expert.down, x.dtype).to(x.device)
         return functional.linear(activate(self.activation, outputs), down, down_bias)
@@ -80,38 +109,65 @@ class PackedExperts(PackedModule):
 class Experts(PackedExperts):
     """Experts of one shape. Gradients reach the input and the router's weights, by expanding each chosen expert.
 
-    A state dict has `0.gate_proj.weight` and so on. The biases are part of the weights, and cannot be trained.
+    A state dict has `0.gate_proj.weight` and so on. Any biases are the parameters `inner_bias` and `down_bias`, with
+    a row for each expert. They are frozen at first.
     """
 
     def __init__(self, experts: Sequence[Expert], activation: Activation = "silu", *, device: Device = None) -> None:
         super().__init__(experts, activation, MEMBERS, None, device)
-        self._own_biases = [(_copy(expert.inner_bias), _copy(expert.down_bias)) for expert in experts]
+        home = "cpu" if self.packed.is_meta else self.packed.device
+        for key in ("inner_bias", "down_bias"):
+            if (stack := _stacked([getattr(expert, key) for expert in experts])) is not None:
+                self.register_parameter(key, torch.nn.Parameter(stack.to(home), requires_grad=False))
         self._place(self.packed.device)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Release 0.1.1 pickled the biases apart, for each expert.
+        for key, biases in zip(
+            ("inner_bias", "down_bias"), zip(*state.pop("_own_biases", ()), strict=True), strict=False
+        ):
+            if (stack := _stacked(biases)) is not None:
+                state["_parameters"][key] = torch.nn.Parameter(stack, requires_grad=False)
+        super().__setstate__(state)
+
     def _biases(self, number: int) -> tuple[torch.Tensor | None, torch.Tensor | None]:
-        return self._own_biases[number]
+        inner, down = (self._parameters.get(key) for key in ("inner_bias", "down_bias"))
+        return None if inner is None else inner[number], None if down is None else down[number]
 
 
-def _copy(bias: Any) -> torch.Tensor | None:
-    return None if bias is None else torch.as_tensor(bias, device="cpu").detach().clone()
+def _stacked(biases: Sequence[Any]) -> torch.Tensor | None:
+    rows = [None if bias is None else torch.as_tensor(bias, device="cpu").detach().float() for bias in biases]
+    given = [row for row in rows if row is not None]
+    if len({row.shape for row in given}) > 1:
+        raise ValueError("the experts' biases have different shapes")
+    return torch.stack([torch.zeros_like(given[0]) if row is None else row for row in rows]) if given else None
 
 
 class _WithGradients(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, module: PackedExperts, x: torch.Tensor, ids: torch.Tensor, weights: torch.Tensor) -> Any:
-        ctx.module = module
+    def forward(
+        ctx: Any, module: PackedExperts, x: torch.Tensor, ids: torch.Tensor, weights: torch.Tensor, *biases: Any
+    ) -> Any:
+        ctx.module, ctx.biases = module, biases
         ctx.save_for_backward(x, ids, weights)
         return _ops.experts(x, ids, weights, *module._image())
 
     @staticmethod
     def backward(ctx: Any, gradient: torch.Tensor) -> Any:
+        if torch.is_grad_enabled():
+            raise NotImplementedError("packed experts have no second derivative: make them dense first")
         x, ids, weights = (tensor.detach().reshape(-1, tensor.shape[-1]) for tensor in ctx.saved_tensors)
         gradient, of_x, of_weights = gradient.reshape(x.shape), torch.zeros_like(x), torch.zeros_like(weights)
+        of_biases = [torch.zeros_like(bias) for bias in ctx.biases]
         for number in ids[(ids >= 0) & (ids < ctx.module.num_experts)].unique().tolist():
             tokens, choices = (ids == number).nonzero(as_tuple=True)
             rows, shares = x[tokens].requires_grad_(), weights[tokens, choices].requires_grad_()
             with torch.enable_grad():
                 output = (ctx.module._dense_output(number, rows) * shares[:, None]).to(gradient.dtype)
-            of_rows, of_weights[tokens, choices] = torch.autograd.grad(output, (rows, shares), gradient[tokens])
-            of_x.index_add_(0, tokens, of_rows)
-        return None, of_x.view(ctx.saved_tensors[0].shape), None, of_weights.view(ctx.saved_tensors[2].shape)
+            found = torch.autograd.grad(output, (rows, shares, *ctx.biases), gradient[tokens])
+            of_x.index_add_(0, tokens, found[0])
+            of_weights[tokens, choices] = found[1]
+            for total, part in zip(of_biases, found[2:], strict=True):
+                total.add_(part)
+        shapes = [tensor.shape for tensor in ctx.saved_tensors]
+        return None, of_x.view(shapes[0]), None, of_weights.view(shapes[2]), *of_biases

@@ -9,16 +9,25 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from . import _kernels
 from ._kernels import Image
 
 
+def _refuse_tangents() -> None:
+    """torch would take the derivative of an operator that has no formula to be zero."""
+    if forward_ad._current_level >= 0:
+        raise NotImplementedError("watersic's operators have no forward-mode derivative: make the module dense first")
+
+
 def _linear(x: Tensor, weight: Tensor, bias: Tensor | None, out_features: int, layout: Sequence[int] = ()) -> Tensor:
+    _refuse_tangents()
     return _kernels.multiply(x, weight, bias, out_features, layout)
 
 
 def _linear_backward(gradient: Tensor, weight: Tensor, in_features: int, layout: Sequence[int] = ()) -> Tensor:
+    _refuse_tangents()
     return gradient @ _kernels.expand(Image(weight, layout), (gradient.shape[-1], in_features), gradient.dtype)
 
 
@@ -31,6 +40,7 @@ def _dequantize(weight: Tensor, n: int, k: int, dtype: torch.dtype, layout: Sequ
 
 
 def _experts(x: Tensor, ids: Tensor, shares: Tensor, weight: Tensor, layout: Sequence[int] = ()) -> Tensor:
+    _refuse_tangents()
     return _kernels.mix(x, ids, shares, Image(weight, layout))
 
 
@@ -76,6 +86,21 @@ def _backward(ctx: Any, gradient: Tensor) -> tuple[Any, ...]:
     return of_x, None, of_bias, *(None for _ in others)
 
 
+def _keep_for_second_backward(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    gradient, weight, _, ctx.layout = inputs
+    ctx.out_features = gradient.shape[-1]
+    ctx.save_for_backward(weight)
+
+
+def _second_backward(ctx: Any, gradient: Tensor) -> tuple[Any, ...]:
+    of_gradient = linear(gradient, *ctx.saved_tensors, None, ctx.out_features, ctx.layout)
+    return of_gradient, *(None for _ in ctx.needs_input_grad[1:])
+
+
+def _no_backward(ctx: Any, gradient: Tensor) -> None:
+    raise NotImplementedError("this operator has no backward pass: use the module `watersic.torch.Experts`")
+
+
 # `torch.library.custom_op` would add more to each call than a small layer takes.
 _LIBRARY = torch.library.Library("watersic", "DEF")
 
@@ -96,3 +121,7 @@ embedding = _define("embedding", f"Tensor ids, {_MATRIX}", _embedding, _fake_emb
 dequantize = _define("dequantize", _MATRIX, _dequantize, _fake_dequantize)
 experts = _define("experts", "Tensor x, Tensor ids, Tensor shares, Tensor weight", _experts, _fake_experts)
 torch.library.register_autograd("watersic::linear", _backward, setup_context=_keep_for_backward, lib=_LIBRARY)
+torch.library.register_autograd(
+    "watersic::linear_backward", _second_backward, setup_context=_keep_for_second_backward, lib=_LIBRARY
+)
+torch.library.register_autograd("watersic::experts", _no_backward, lib=_LIBRARY)
