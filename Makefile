@@ -56,6 +56,7 @@ help:
 	@echo "make gpu-kit            the same as one folder, for a machine with no Rust and no network"
 	@echo "make bench              the CPU kernels beside a plain read"
 	@echo "make bench-peers        the same beside llama.cpp; SECTIONS=... chooses parts"
+	@echo "make bench-interfaces   each feature through each interface, beside the dense call"
 	@echo "make capi, make wheel   the C libraries, and the Python wheel"
 
 $(VENV)/bin/pip:

@@ -1,6 +1,6 @@
 # The wheel, and its tests alone and in serving stacks. The root Makefile includes this.
 
-.PHONY: wheel test-python test-transformers test-vllm test-oldest lint-python test-integrations
+.PHONY: wheel test-python test-transformers test-vllm test-oldest lint-python test-integrations bench-interfaces
 
 STACKS_VENV ?= target/stacks-venv
 
@@ -33,7 +33,8 @@ ON_STAND_IN = tests/integration/test_torch_cuda.py
 # These are quick, and need no model and no vLLM.
 ON_TINY_MODELS = tests/integration/test_transformers_tiny.py tests/integration/test_peft.py \
 	tests/integration/test_experts.py tests/integration/test_models_on_devices.py tests/integration/test_doctor.py \
-	tests/integration/test_torch.py tests/integration/test_sources.py tests/integration/test_patches.py
+	tests/integration/test_torch.py tests/integration/test_sources.py tests/integration/test_patches.py \
+	tests/integration/test_adapters.py
 ON_VLLM = tests/integration/test_vllm_layers.py tests/integration/test_vllm_families.py
 
 $(STACKS_VENV)/.transformers: tests/integration/install.py | $(VENV)/.ready
@@ -76,3 +77,13 @@ test-integrations: wheel sim cli $(STACKS_VENV)/.stacks $(STACKS_MODEL)/config.j
 	LD_LIBRARY_PATH=$(SIM) $(STACKS_VENV)/bin/python $(PYTEST) $(ON_STAND_IN)
 	WATERSIC_BIN=$(abspath $(WATERSIC)) WATERSIC_MODEL=$(abspath $(STACKS_MODEL)) \
 		$(STACKS_VENV)/bin/python $(PYTEST) -raP --show-capture=stdout tests/integration --ignore $(ON_STAND_IN)
+
+THREADS ?= 1
+# Each of the three builds writes over some files of the others.
+bench-interfaces: wheel $(STACKS_VENV)/.stacks
+	$(STACKS_VENV)/bin/python $(INSTALL_WHEEL)
+	$(MAKE) capi CUDA=0
+	$(MAKE) cli $(REAL_MODEL)/config.json
+	OMP_NUM_THREADS=$(THREADS) $(STACKS_VENV)/bin/python benches/interfaces.py $(SECTIONS) --threads $(THREADS) \
+		--model $(REAL_MODEL) --source HuggingFaceTB/SmolLM2-135M-Instruct --command $(WATERSIC) \
+		--library $(abspath $(CAPI))/lib/libwatersic.so

@@ -139,10 +139,9 @@ impl CustomOp1 for Product {
 
     fn bwd(&self, x: &Tensor, _: &Tensor, gradient: &Tensor) -> candle_core::Result<Option<Tensor>> {
         let (n, k) = (self.linear.out_features(), self.linear.in_features());
-        let mut weights = memory::zeroed::<f32>(n * k, "the layer's dense weights")?;
-        self.linear.layer.view().dequantize(&mut weights)?;
-        let rows = gradient.to_dtype(DType::F32)?.reshape((gradient.elem_count() / n, n))?;
-        let of_rows = rows.matmul(&Tensor::from_vec(weights, (n, k), x.device())?)?;
-        of_rows.reshape(x.shape())?.to_dtype(x.dtype()).map(Some)
+        let rows = gradient.to_dtype(DType::F32)?.flatten_all()?.to_vec1::<f32>()?;
+        let mut of_x = memory::zeroed::<f32>(rows.len() / n * k, "the gradient")?;
+        self.linear.layer.matmul_transposed(&rows, &mut of_x)?;
+        Tensor::from_vec(of_x, x.shape(), x.device())?.to_dtype(x.dtype()).map(Some)
     }
 }

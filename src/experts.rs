@@ -146,6 +146,18 @@ impl Mixture {
     pub fn inner_outputs(&self) -> usize {
         self.inner_layers as usize * self.intermediate as usize
     }
+
+    /// N and K of an expert's inner layers together, which are half 0, or of its last.
+    pub fn shape_of_half(&self, half: usize) -> (usize, usize) {
+        let features = self.features as usize;
+        if half == 0 { (self.inner_outputs(), features) } else { (features, self.intermediate as usize) }
+    }
+
+    pub fn ensure_has(&self, expert: usize, half: usize) -> Result<()> {
+        let count = self.experts as usize;
+        ensure!(expert < count && half < 2, InvalidInput, "there is no half {half} of expert {expert}, among {count}");
+        Ok(())
+    }
 }
 
 /// The experts that each token has chosen, from the lengths of a call's ids and weights.

@@ -65,9 +65,9 @@ impl Matrices {
         self.calls = plan(self.handle, tokens as i32, most_calls as i32);
     }
 
-    pub fn plan_experts(&mut self, chosen: usize, calls: usize) {
-        let plan = self.ggml.function::<extern "C" fn(*mut c_void, i32, i32) -> i32>("peer_plan_experts");
-        self.calls = plan(self.handle, chosen as i32, calls as i32);
+    pub fn plan_experts(&mut self, chosen: usize, tokens: usize, calls: usize) {
+        let plan = self.ggml.function::<extern "C" fn(*mut c_void, i32, i32, i32) -> i32>("peer_plan_experts");
+        self.calls = plan(self.handle, chosen as i32, tokens as i32, calls as i32);
     }
 
     /// The mean seconds of a call in one run of the planned graph.

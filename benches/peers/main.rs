@@ -39,10 +39,11 @@ fn main() {
         SHAPES[..2].iter().for_each(|&shape| matmul::compare(native, Kernel::best(), shape, 4, &[4, 16, 256]));
     }
     if wanted("experts") {
-        matmul::compare_experts(native, Kernel::best());
+        matmul::compare_experts(native, Kernel::best(), &[1, 512]);
     }
     if wanted("avx2") && Kernel::available().contains(&Kernel::Avx2) {
         matmul::compare(avx2, Kernel::Avx2, SHAPES[0], 4, &[1, 16]);
+        matmul::compare_experts(avx2, Kernel::Avx2, &[512]);
     }
     let sections: [(&str, &dyn Fn()); 5] = [
         ("generate", &|| generate(native)),

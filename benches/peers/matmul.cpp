@@ -100,24 +100,24 @@ extern "C" int peer_plan(Peer *peer, int tokens, int most_calls) {
     return calls;
 }
 
-// The same for `calls` gated layers of experts on one token, as llama.cpp builds them. Each has other routes.
-extern "C" int peer_plan_experts(Peer *peer, int chosen, int calls) {
+// The same for `calls` gated layers of experts, as llama.cpp builds them. Each has other routes.
+extern "C" int peer_plan_experts(Peer *peer, int chosen, int tokens, int calls) {
     peer->call_context = context_for(calls * (8 + 2 * chosen));
     ggml_context *context = peer->call_context.get();
     const int64_t k = peer->weights[0]->ne[0];
-    ggml_tensor *x = ggml_new_tensor_1d(context, GGML_TYPE_F32, k);
-    ggml_tensor *shares = ggml_new_tensor_2d(context, GGML_TYPE_F32, 1, chosen);
+    ggml_tensor *x = ggml_new_tensor_3d(context, GGML_TYPE_F32, k, 1, tokens);
+    ggml_tensor *shares = ggml_new_tensor_3d(context, GGML_TYPE_F32, 1, chosen, tokens);
     peer->graph = ggml_new_graph(context);
     std::vector<ggml_tensor *> routes;
     for (int call = 0; call < calls; ++call) {
         ggml_tensor **layers = &peer->weights[3 * call % peer->weights.size()];
-        ggml_tensor *ids = routes.emplace_back(ggml_new_tensor_1d(context, GGML_TYPE_I32, chosen));
+        ggml_tensor *ids = routes.emplace_back(ggml_new_tensor_2d(context, GGML_TYPE_I32, chosen, tokens));
         ggml_tensor *gate = ggml_mul_mat_id(context, layers[0], x, ids);
         ggml_tensor *hidden = ggml_swiglu_split(context, gate, ggml_mul_mat_id(context, layers[1], x, ids));
         ggml_tensor *terms = ggml_mul(context, ggml_mul_mat_id(context, layers[2], hidden, ids), shares);
-        ggml_tensor *sum = ggml_view_1d(context, terms, k, 0);
+        ggml_tensor *sum = ggml_view_2d(context, terms, k, tokens, terms->nb[2], 0);
         for (int term = 1; term < chosen; ++term)
-            sum = ggml_add(context, sum, ggml_view_1d(context, terms, k, term * terms->nb[1]));
+            sum = ggml_add(context, sum, ggml_view_2d(context, terms, k, tokens, terms->nb[2], term * terms->nb[1]));
         ggml_build_forward_expand(peer->graph, sum);
     }
 
@@ -128,8 +128,10 @@ extern "C" int peer_plan_experts(Peer *peer, int chosen, int calls) {
     std::vector<int32_t> experts(peer->weights[0]->ne[2]);
     std::iota(experts.begin(), experts.end(), 0);
     for (ggml_tensor *ids : routes) {
-        std::shuffle(experts.begin(), experts.end(), engine);
-        ggml_backend_tensor_set(ids, experts.data(), 0, ggml_nbytes(ids));
+        for (int token = 0; token < tokens; ++token) {
+            std::shuffle(experts.begin(), experts.end(), engine);
+            ggml_backend_tensor_set(ids, experts.data(), token * ids->nb[1], ids->nb[1]);
+        }
     }
     return calls;
 }

@@ -48,16 +48,20 @@ pub fn compare(ggml: Ggml, kernel: Kernel, (n, k): (usize, usize), bits: i32, to
     }
 }
 
-/// Prints a row for one token in Qwen3-30B-A3B's layer of experts.
-pub fn compare_experts(ggml: Ggml, kernel: Kernel) {
-    let ([chosen, experts], (n, k), calls) = ([8, 128], (768, 2048), 56);
+/// Prints a row for each number of tokens in Qwen3-30B-A3B's layer of experts.
+pub fn compare_experts(ggml: Ggml, kernel: Kernel, token_counts: &[usize]) {
+    let ([chosen, experts], (n, k)) = ([8, 128], (768, 2048));
     let mut theirs = ggml.matrices(4, (n, k), experts, WORKING_SET, cpu::threads());
-    theirs.iter_mut().for_each(|matrices| matrices.plan_experts(chosen, calls));
     let typical = CODEBOOKS.map(|codebook| TypicalExperts::new([chosen, experts], (n, k), 4.0, codebook).unwrap());
-    let packed_bytes = chosen * typical[0].expert_bytes();
+    let expert_bytes = typical[0].expert_bytes();
     let mut ours = typical.map(|typical| CpuExpertRotation::new(typical, kernel, WORKING_SET).unwrap());
-    print!("| {chosen} of {experts} experts, {n} x {k} | 4 | 1 | {kernel}");
-    race(&theirs, calls, packed_bytes, |codebook, bits| ours[codebook].call(1, bits).unwrap().0);
+    for &tokens in token_counts {
+        let calls = (56 / tokens).max(1);
+        theirs.iter_mut().for_each(|matrices| matrices.plan_experts(chosen, tokens, calls));
+        print!("| {chosen} of {experts} experts, {n} x {k} | 4 | {tokens} | {kernel}");
+        let packed_bytes = experts.min(chosen * tokens) * expert_bytes;
+        race(&theirs, calls, packed_bytes, |codebook, bits| ours[codebook].call(tokens, bits).unwrap().0);
+    }
 }
 
 /// Ends a row. `call` times one call for a side. Ratios are medians of the ratios within a round.

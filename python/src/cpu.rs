@@ -3,14 +3,16 @@
 use std::slice;
 
 use pyo3::exceptions::{PyIndexError, PyValueError};
+use pyo3::intern;
 use pyo3::prelude::*;
 use watersic::cpu::{CpuView, Repacker};
 use watersic::half::{bf16, f16};
 use watersic::{Element, FloatType};
 
 use crate::call::{Call, Image, float_type};
+use crate::eager::{self, Torch};
 use crate::layer::{PackedLayer, read_all};
-use crate::pages::on_huge_pages;
+use crate::pages::{fresh, on_huge_pages};
 use crate::work::{exception, run};
 
 /// Evaluates `$body` with `$element` as the Rust type of a [`FloatType`].
@@ -54,6 +56,16 @@ impl CpuLayer {
             run(py, || self.0.matmul_batch(batch, x, bias, y))
         })
     }
+
+    /// As `cpu_lookup`.
+    fn lookup(&self, py: Python<'_>, ids: usize, count: usize, type_name: &str, y: usize) -> PyResult<()> {
+        let rows = rows_at(ids, count, self.0.out_features())?;
+        with_element!(float_type(type_name)?, |T| {
+            // SAFETY: the package has just allocated a row for each id.
+            let y = unsafe { output::<T>(y, count * self.0.in_features()) }?;
+            run(py, || self.0.lookup(&rows, y))
+        })
+    }
 }
 
 /// Repacks layers into the memory whose address `allocate` returns for a number of bytes.
@@ -77,20 +89,44 @@ pub fn cpu_matmul(py: Python<'_>, image: Image, call: Call, activations: usize) 
     })
 }
 
+/// The product with `x`, if this is the usual eager call and `data` is still this image. Otherwise it does nothing.
+#[pyfunction]
+pub fn cpu_try_linear<'py>(
+    torch: &Torch,
+    image: Image,
+    activations: usize,
+    x: &Bound<'py, PyAny>,
+    data: &Bound<'py, PyAny>,
+    bias: Option<&Bound<'py, PyAny>>,
+) -> PyResult<Option<Bound<'py, PyAny>>> {
+    let py = x.py();
+    if (eager::address(data)?, data.getattr(intern!(py, "nbytes"))?.extract()?) != (image.0, image.1) {
+        return Ok(None);
+    }
+    let Some((call, y)) = torch.prepare(x, bias, image.2, None)? else { return Ok(None) };
+    cpu_matmul(py, image, call, activations).map(|()| Some(y))
+}
+
+/// The call's `x` is the gradient. Neither it nor `y` has gaps.
+#[pyfunction]
+pub fn cpu_matmul_transposed(py: Python<'_>, image: Image, call: Call) -> PyResult<()> {
+    let (view, (n, k)) = (view_of(&image)?, image.2);
+    with_element!(call.float_type, |T| {
+        // SAFETY: the package made the call's buffers for the transposed shape.
+        let (gradient, _, of_x) = unsafe { operands::<T>(&call, (k, n)) }?;
+        run(py, || view.matmul_transposed(gradient, of_x))
+    })
+}
+
 /// Writes a row to `y` for each of `count` ids of type i64.
 #[pyfunction]
 pub fn cpu_lookup(py: Python<'_>, image: Image, ids: usize, count: usize, type_name: &str, y: usize) -> PyResult<()> {
     let (view, (n, k)) = (view_of(&image)?, image.2);
-    let row_of = |&id: &i64| {
-        let row = u32::try_from(id).ok().filter(|&row| (row as usize) < n);
-        row.ok_or_else(|| PyIndexError::new_err(format!("the index {id} is out of range for {n} embeddings")))
-    };
-    // SAFETY: the package has so many ids there.
-    let rows: Vec<u32> = unsafe { input::<i64>(ids, count) }?.iter().map(row_of).collect::<PyResult<_>>()?;
+    let rows = rows_at(ids, count, n)?;
     with_element!(float_type(type_name)?, |T| {
         // SAFETY: the package has just allocated a row for each id.
         let y = unsafe { output::<T>(y, count * k) }?;
-        run(py, || view.lookup(&rows, y))
+        run(py, || fresh(y, |y| view.lookup(&rows, y)))
     })
 }
 
@@ -100,8 +136,17 @@ pub fn cpu_dequantize(py: Python<'_>, image: Image, type_name: &str, dense: usiz
     with_element!(float_type(type_name)?, |T| {
         // SAFETY: the package has just allocated a matrix of this shape.
         let dense = unsafe { output::<T>(dense, n * k) }?;
-        run(py, || view.dequantize(dense))
+        run(py, || fresh(dense, |dense| view.dequantize(dense)))
     })
+}
+
+fn rows_at(ids: usize, count: usize, n: usize) -> PyResult<Vec<u32>> {
+    let row_of = |&id: &i64| {
+        let row = u32::try_from(id).ok().filter(|&row| (row as usize) < n);
+        row.ok_or_else(|| PyIndexError::new_err(format!("the index {id} is out of range for {n} embeddings")))
+    };
+    // SAFETY: the package has so many ids there.
+    unsafe { input::<i64>(ids, count) }?.iter().map(row_of).collect()
 }
 
 fn view_of(image: &Image) -> PyResult<CpuView<'_>> {

@@ -186,7 +186,7 @@ impl CudaView {
         if eager::address(data)? as u64 != self.0.address {
             return Ok(None);
         }
-        let Some((call, y)) = torch.prepare(x, bias, self.0.shape, self.0.ordinal)? else { return Ok(None) };
+        let Some((call, y)) = torch.prepare(x, bias, self.0.shape, Some(self.0.ordinal))? else { return Ok(None) };
         self.matmul(call, torch.stream(x.py(), self.0.ordinal)?, data).map(|()| Some(y))
     }
 
@@ -204,6 +204,9 @@ impl CudaView {
     }
 }
 
+/// The type's name, the address and the shape of a matrix.
+type Dense = (String, u64, (usize, usize));
+
 /// As [`CudaView`], for an image of experts.
 #[pyclass(frozen, module = "watersic._native")]
 pub struct CudaExpertsView(Borrowed<CudaExperts>);
@@ -217,6 +220,19 @@ impl CudaExpertsView {
             CudaExperts::borrowing(&layout, address, bytes)
         });
         experts.with(|own| image.ensure_shape((own.features(), own.features()))).map(|()| Self(experts))
+    }
+
+    fn table_bytes(&self) -> PyResult<usize> {
+        self.0.with(|experts| Ok(experts.table_bytes()))
+    }
+
+    /// Expands half an expert. `table` is a copy of the image's first `table_bytes`.
+    fn dequantize(&self, py: Python<'_>, table: &[u8], which: [usize; 2], dense: Dense, stream: usize) -> PyResult<()> {
+        let dense = (DevicePointer::new(dense.1, float_type(&dense.0)?), dense.2);
+        self.0.with(|experts| {
+            // SAFETY: the package vouches for the table and the address.
+            self.0.on(py, stream, |stream| unsafe { experts.dequantize_raw(stream.handle(), table, which, dense) })
+        })
     }
 
     fn forward(&self, call: Call, routes: Routes, stream: usize, data: &Bound<'_, PyAny>) -> PyResult<()> {

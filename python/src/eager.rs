@@ -11,6 +11,7 @@ use crate::call::Call;
 #[pyclass(frozen, module = "watersic._native")]
 pub struct Torch {
     float_types: [(Py<PyAny>, FloatType); 3],
+    #[cfg_attr(not(feature = "cuda"), expect(dead_code))]
     current_stream: Py<PyAny>,
     most_tokens: usize,
 }
@@ -26,13 +27,13 @@ impl Torch {
 }
 
 impl Torch {
-    /// The call and its new output, if the operands are contiguous, on this GPU, and of the layer's sizes.
+    /// The call and its new output, if the operands are contiguous, on this GPU or else the CPU, and of the layer's sizes.
     pub fn prepare<'py>(
         &self,
         x: &Bound<'py, PyAny>,
         bias: Option<&Bound<'py, PyAny>>,
         (n, k): (usize, usize),
-        ordinal: usize,
+        ordinal: Option<usize>,
     ) -> PyResult<Option<(Call, Bound<'py, PyAny>)>> {
         let Some((float_type, mut shape)) = self.describe(x, ordinal)? else { return Ok(None) };
         let (inputs, tokens) = (shape.pop(), shape.iter().product::<usize>());
@@ -50,18 +51,21 @@ impl Torch {
         Ok(Some((Call { float_type, tokens, x: address(x)?, x_stride: k, bias, y: address(&y)?, y_stride: n }, y)))
     }
 
+    #[cfg(feature = "cuda")]
     pub fn stream(&self, py: Python<'_>, ordinal: usize) -> PyResult<usize> {
         self.current_stream.call1(py, (ordinal,))?.extract(py)
     }
 
-    /// The type and the shape of a contiguous tensor of floats on this GPU.
-    fn describe(&self, tensor: &Bound<'_, PyAny>, ordinal: usize) -> PyResult<Option<(FloatType, Vec<usize>)>> {
+    /// The type and the shape of a contiguous tensor of floats on this device.
+    fn describe(&self, tensor: &Bound<'_, PyAny>, ordinal: Option<usize>) -> PyResult<Option<(FloatType, Vec<usize>)>> {
         let py = tensor.py();
         let dtype = tensor.getattr(intern!(py, "dtype"))?;
         let Some(&(_, float_type)) = self.float_types.iter().find(|(own, _)| own.is(&dtype)) else { return Ok(None) };
-        if tensor.call_method0(intern!(py, "get_device"))?.extract::<isize>()? != ordinal as isize
-            || !tensor.call_method0(intern!(py, "is_contiguous"))?.is_truthy()?
-        {
+        let is_here = match ordinal {
+            Some(ordinal) => tensor.call_method0(intern!(py, "get_device"))?.extract::<isize>()? == ordinal as isize,
+            None => tensor.getattr(intern!(py, "is_cpu"))?.is_truthy()?,
+        };
+        if !is_here || !tensor.call_method0(intern!(py, "is_contiguous"))?.is_truthy()? {
             return Ok(None);
         }
         let shape = tensor.getattr(intern!(py, "shape"))?.cast_into::<PyTuple>()?;

@@ -4,7 +4,7 @@ use pyo3::buffer::PyBuffer;
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 use watersic::half::{bf16, f16};
-use watersic::{Activation, Element, Expert, FloatType, cpu};
+use watersic::{Activation, Batch, Element, Expert, FloatType, cpu};
 
 use crate::call::{Call, Image, float_type};
 use crate::cpu::{input, operands, output, with_element};
@@ -105,6 +105,38 @@ pub fn cpu_experts(py: Python<'_>, image: Image, call: Call, routes: Routes, act
     let experts = cpu::CpuExperts::borrowing(unsafe { input(image.0, image.1) }?).map_err(exception)?;
     image.ensure_shape((experts.features(), experts.features()))?;
     forward(py, &experts, &call, &routes, activations)
+}
+
+/// For each group, which is an expert and a number of rows, the product with one of its halves or with the transpose,
+/// without a bias. `shape` is the half's, and the call's rows have no gaps.
+#[pyfunction]
+pub fn cpu_expert_products(
+    py: Python<'_>,
+    image: Image,
+    groups: Vec<(usize, usize)>,
+    half: usize,
+    is_transposed: bool,
+    call: Call,
+) -> PyResult<()> {
+    // SAFETY: the package keeps so many bytes there for the length of the call.
+    let experts = cpu::CpuExperts::borrowing(unsafe { input(image.0, image.1) }?).map_err(exception)?;
+    let (outputs, inputs) = if is_transposed { (image.2.1, image.2.0) } else { image.2 };
+    with_element!(call.float_type, |T| {
+        // SAFETY: the package made the call's buffers for this shape.
+        let (mut x, _, mut y) = unsafe { operands::<T>(&call, (outputs, inputs)) }?;
+        run(py, || {
+            groups.iter().try_for_each(|&(expert, rows)| {
+                let x = x.split_off(..rows * inputs).unwrap_or_default();
+                let (y, layers) =
+                    (y.split_off_mut(..rows * outputs).unwrap_or_default(), experts.layers(expert, half)?);
+                if is_transposed {
+                    layers.matmul_transposed(x, y)
+                } else {
+                    layers.matmul_batch(Batch::new(rows), x, None, y)
+                }
+            })
+        })
+    })
 }
 
 fn forward(

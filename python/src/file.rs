@@ -7,6 +7,7 @@ use std::sync::Arc;
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 use watersic::format::{FileWriter, PackedFile, Tensor, TensorFile};
+use watersic::model::foreign::weight_files;
 
 use crate::layer::PackedLayer;
 use crate::pages::release_pages;
@@ -14,13 +15,26 @@ use crate::work::run;
 
 type Layers = BTreeMap<String, PackedLayer>;
 
-/// The packed layers of a safetensors file, by name. Every checksum in the file is verified. Its dense
+/// The packed layers of a safetensors file or of a quantized model's folder, by name. Every checksum is verified. Dense
 /// tensors, such as biases, are left for the `safetensors` package to read.
 ///
 /// The layers are mapped from the file. If that is overwritten in place, using them raises ValueError.
 #[pyfunction]
 pub fn load(py: Python<'_>, path: PathBuf) -> PyResult<Layers> {
-    run(py, || load_packed(&path))
+    if !path.is_dir() {
+        return run(py, || load_packed(&path));
+    }
+    let layers = run(py, || {
+        let mut layers = Layers::new();
+        for file in weight_files(&path)? {
+            if TensorFile::open(&file)?.is_packed() {
+                layers.extend(load_packed(&file)?);
+            }
+        }
+        Ok(layers)
+    })?;
+    let refusal = || PyValueError::new_err(format!("{} has no packed layers: quantize it first", path.display()));
+    if layers.is_empty() { Err(refusal()) } else { Ok(layers) }
 }
 
 fn load_packed(path: &Path) -> watersic::Result<Layers> {

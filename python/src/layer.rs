@@ -6,8 +6,10 @@ use std::sync::Arc;
 use pyo3::buffer::PyBuffer;
 use pyo3::prelude::*;
 use pyo3::types::PyBytes;
+use watersic::cpu::CpuLayer;
 use watersic::format::PackedFile;
 
+use crate::cpu::output;
 use crate::pages::release_pages;
 use crate::work::{exception, run};
 
@@ -123,10 +125,11 @@ impl PackedLayer {
 
     /// The dense weights, as a float32 array of shape [N, K].
     fn dequantize<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyAny>> {
-        let weights = run(py, || self.read(watersic::PackedLayer::dequantize))?;
-        let array =
-            py.import("numpy")?.call_method1("empty", ((self.out_features(), self.in_features()), "float32"))?;
-        PyBuffer::<f32>::get(&array)?.copy_from_slice(py, &weights)?;
+        let (n, k) = (self.out_features(), self.in_features());
+        let array = py.import("numpy")?.call_method1("empty", ((n, k), "float32"))?;
+        // SAFETY: numpy has just allocated so many values there, and nothing else has the array yet.
+        let dense = unsafe { output::<f32>(PyBuffer::<f32>::get(&array)?.buf_ptr().addr(), n * k) }?;
+        run(py, || self.read(CpuLayer::new)?.dequantize(dense))?;
         Ok(array)
     }
 

@@ -10,7 +10,6 @@ mod cpu;
 #[cfg(feature = "cuda")]
 mod cuda;
 mod doctor;
-#[cfg(feature = "cuda")]
 mod eager;
 mod encode;
 mod experts;
@@ -24,19 +23,20 @@ mod work;
 #[pyo3::pymodule]
 mod _native {
     #[pymodule_export]
-    use crate::cpu::{CpuLayer, cpu_dequantize, cpu_lookup, cpu_matmul, cpu_repack};
+    use crate::cpu::{
+        CpuLayer, cpu_dequantize, cpu_lookup, cpu_matmul, cpu_matmul_transposed, cpu_repack, cpu_try_linear,
+    };
     #[cfg(feature = "cuda")]
     #[pymodule_export]
     use crate::cuda::{CudaExpertsView, CudaView, cuda_is_captured, cuda_prepare, cuda_repack, cuda_repack_experts};
     #[pymodule_export]
     use crate::doctor::doctor;
-    #[cfg(feature = "cuda")]
     #[pymodule_export]
     use crate::eager::Torch;
     #[pymodule_export]
     use crate::encode::{Covariance, encode};
     #[pymodule_export]
-    use crate::experts::{CpuExperts, cpu_experts};
+    use crate::experts::{CpuExperts, cpu_expert_products, cpu_experts};
     #[pymodule_export]
     use crate::file::{load, save};
     #[pymodule_export]

@@ -1,25 +1,32 @@
 //! Advice to the system about pages of memory.
 
+const HUGE_PAGE: usize = 2 << 20;
+
 /// Runs `write` on memory that is to end up on huge pages. torch's allocator does not ask for them, and the kernels
 /// read small pages more slowly.
-#[cfg(all(target_os = "linux", target_env = "gnu"))]
 pub fn on_huge_pages<T>(bytes: &mut [u8], write: impl FnOnce(&mut [u8]) -> T) -> T {
-    const HUGE_PAGE: usize = 2 << 20;
     let (start, end) = (bytes.as_ptr().addr(), bytes.as_ptr().addr() + bytes.len());
-    let advise = |start: usize, end: usize, advice| {
-        // SAFETY: both kinds of advice change no contents, and the system refuses them where they do not apply.
-        unsafe { libc::madvise(std::ptr::without_provenance_mut(start), end.saturating_sub(start), advice) };
-    };
-    advise(start.next_multiple_of(HUGE_PAGE), end / HUGE_PAGE * HUGE_PAGE, libc::MADV_HUGEPAGE);
-    let outcome = write(bytes);
+    let outcome = fresh(bytes, write);
     // This reaches pages that were in use before, and those shared with neighbours, which are mostly other layers.
-    advise(start / HUGE_PAGE * HUGE_PAGE, end.next_multiple_of(HUGE_PAGE), libc::MADV_COLLAPSE);
+    advise(start / HUGE_PAGE * HUGE_PAGE, end.next_multiple_of(HUGE_PAGE), true);
     outcome
 }
 
-#[cfg(not(all(target_os = "linux", target_env = "gnu")))]
-pub fn on_huge_pages<T>(bytes: &mut [u8], write: impl FnOnce(&mut [u8]) -> T) -> T {
-    write(bytes)
+/// Runs `write` on memory that may never have been touched. Faults on small pages would cost more than the writing.
+pub fn fresh<V, T>(values: &mut [V], write: impl FnOnce(&mut [V]) -> T) -> T {
+    let start = values.as_ptr().addr();
+    advise(start.next_multiple_of(HUGE_PAGE), (start + size_of_val(values)) / HUGE_PAGE * HUGE_PAGE, false);
+    write(values)
+}
+
+#[cfg_attr(not(all(target_os = "linux", target_env = "gnu")), allow(unused_variables))]
+fn advise(start: usize, end: usize, collapses: bool) {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    if start < end {
+        let advice = if collapses { libc::MADV_COLLAPSE } else { libc::MADV_HUGEPAGE };
+        // SAFETY: both kinds of advice change no contents, and the system refuses them where they do not apply.
+        unsafe { libc::madvise(std::ptr::without_provenance_mut(start), end - start, advice) };
+    }
 }
 
 /// Takes the pages under `bytes` out of the process's resident set. They are read again when next touched.

@@ -45,6 +45,17 @@ def test_layers_that_share_an_input_are_one_call(layer):
         watersic.CpuLayer([layer, random_layer(0, N, K + 1)])
 
 
+def test_rows_are_looked_up(layer):
+    table, ids = watersic.CpuLayer(layer), np.array([[N - 1, 0, 3], [64, 3, 4]], np.uint8)
+    np.testing.assert_array_equal(table.lookup(ids.T), layer.dequantize()[ids.T])
+    assert table.lookup(7, np.float16).shape == (K,) and table.lookup([]).shape == (0, K)
+    for stray in (-1, N, 2**63):
+        with pytest.raises(IndexError, match="out of range"):
+            table.lookup([stray])
+    with pytest.raises(TypeError, match="integers"):
+        table.lookup([1.0])
+
+
 def test_activations_can_have_8_bits(layer):
     repacked, x = watersic.CpuLayer(layer), normal(1, 9, K)
     error = relative_error(repacked.matmul(x, activations=8), repacked.matmul(x))

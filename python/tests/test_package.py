@@ -55,7 +55,7 @@ def modules(tmp_path, monkeypatch):
 def test_the_hook_fires_once_in_either_order(modules, trigger_first):
     if trigger_first:
         importlib.import_module("trigger")
-    _import_hook.import_after("trigger", "follower")
+    _import_hook.after_import("trigger", lambda: importlib.import_module("follower"))
     assert ("follower" in sys.modules) == trigger_first
     trigger = importlib.import_module("trigger")
     assert trigger.seen == ["follower"]
@@ -63,6 +63,6 @@ def test_the_hook_fires_once_in_either_order(modules, trigger_first):
 
 
 def test_a_failure_to_register_is_only_a_warning(modules):
-    _import_hook.import_after("trigger", "absent_follower")
+    _import_hook.after_import("trigger", lambda: importlib.import_module("absent_follower"))
     with pytest.warns(RuntimeWarning, match="cannot register with this trigger.*absent_follower"):
         assert importlib.import_module("trigger").seen == []

@@ -46,6 +46,7 @@ def _parser() -> argparse.ArgumentParser:
     add = commands.add_parser("quantize", parents=[shared], help="quantize a model").add_argument
     add("-o", "--output", required=True, help="a new or empty folder")
     add("--bits", type=float, default=4.0, help="mean stored bits per weight of the blocks, from 1 to 8 [4]")
+    add("--adapter", type=Path, metavar="DIR", help="a LoRA adapter, to merge into the weights as they are read")
     codebooks = ["trellis", "int", "window"]
     add("--codebook", choices=codebooks, default="trellis", help="int is faster, and window has less error [trellis]")
     add("--head-bits", type=float, help="bits per weight of the output head [6]")
@@ -86,7 +87,7 @@ def _joined(device: str) -> Iterator[None]:
 
 
 def _quantize(args: argparse.Namespace) -> tuple[dict[str, Any], str]:
-    same = "bits calibration samples context seed codebook head_bits embedding_bits device trust_remote_code"
+    same = "adapter bits calibration samples context seed codebook head_bits embedding_bits device trust_remote_code"
     rates: dict[str, float] = {}
     for pattern, bits in args.bits_for:
         # The last match wins, so a pattern that is repeated moves to the end.

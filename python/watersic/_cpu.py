@@ -1,10 +1,10 @@
 """The CPU kernels on numpy arrays."""
 
 from collections.abc import Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from . import _native
 from ._arrays import activation_bits, contiguous, ensure_bias, ensure_last_axis, group, shape_of
@@ -52,4 +52,15 @@ class CpuLayer:
         bias_address = 0 if added is None else added.ctypes.data
         call = x.dtype.name, len(rows), rows.ctypes.data, stride, bias_address, y.ctypes.data, n
         self._kernel.matmul(call, activation_bits(activations))
+        return y
+
+    def lookup(self, ids: ArrayLike, dtype: DTypeLike = np.float32) -> NDArray[Any]:
+        """`W[ids]`, the lookup of an embedding, as float32 or float16. An id that is no row raises IndexError."""
+        ids, dtype = np.asarray(ids), np.dtype(dtype)
+        if ids.dtype.kind not in "iu" and ids.size:
+            raise TypeError(f"the indices must be integers, not {ids.dtype}")
+        if dtype not in (np.float32, np.float16):
+            raise TypeError(f"the rows can be float32 or float16, not {dtype}")
+        rows, y = np.require(ids, np.int64, "CA"), np.empty((*ids.shape, self._shape[1]), dtype)
+        self._kernel.lookup(rows.ctypes.data, rows.size, dtype.name, y.ctypes.data)
         return y

@@ -7,6 +7,7 @@ patch that cannot be made costs only its own feature.
 import functools
 import importlib
 import inspect
+import sys
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -25,6 +26,7 @@ PATCHES = {
     "transformers": [
         Patch(f"{_MODEL}._resize_token_embeddings", "_transformers._wrappers:resize", "resizing a packed embedding"),
         Patch(f"{_MODEL}.device", "_transformers._wrappers:device", "the device of an offloaded model"),
+        Patch(f"{_MODEL}.num_parameters", "_transformers._wrappers:count", "counting packed weights"),
         Patch(f"{_MODEL}.save_pretrained", "_transformers._wrappers:save", "saving over a folder of shards"),
     ],
     "peft": [
@@ -37,6 +39,9 @@ PATCHES = {
             "LoRA in a mixture of experts",
         ),
         Patch("peft.utils:ModulesToSaveWrapper.__init__", "_peft:wrap_to_save", "`modules_to_save`"),
+        Patch("peft:prepare_model_for_kbit_training", "_peft:prepare", "one type and gradient checkpointing"),
+        Patch("peft:PeftModel.get_nb_trainable_parameters", "_peft:count", "counting packed weights"),
+        Patch("peft:PeftMixedModel.get_nb_trainable_parameters", "_peft:count", "the same for mixed adapters"),
         Patch("peft:PeftModel._setup_prompt_encoder", "_peft:set_up_prompts", "prompt tuning"),
         Patch("peft.peft_model:set_peft_model_state_dict", "_peft:set_state", "adapters that bring dense weights"),
         Patch(f"{_MODEL}._load_pretrained_model", "_peft:load_weights", "the same through `load_adapter`"),
@@ -106,5 +111,10 @@ def _apply(patch: Patch) -> None:
 
     if isinstance(member, property):
         setattr(owner, name, member.getter(wrapped))
+    elif inspect.ismodule(owner) and "." not in owner.__name__:
+        # A program may have imported a package's public function before it imported this one.
+        for module in [one for one in list(sys.modules.values()) if type(one) is type(sys) or one is owner]:
+            if module is owner or vars(module).get(name) is member:
+                setattr(module, name, wrapped)
     else:
         setattr(owner, name, type(member)(wrapped) if isinstance(member, staticmethod | classmethod) else wrapped)

@@ -17,7 +17,7 @@ from peft.tuners import lora, tuners_utils
 from ._patches import Call
 from ._transformers._dense import expand_modules
 from ._transformers._experts import Experts
-from ._transformers._wrappers import is_ours
+from ._transformers._wrappers import is_ours, packed_weights
 from .torch import Embedding, Linear
 from .torch._module import PackedMatrix, PackedModule
 
@@ -118,17 +118,35 @@ def _ensure_experts_are_no_target(model: Any, config: Any) -> None:
         )
 
 
+def prepare(call: Call) -> Any:
+    """PEFT knows quantized models by name, so ours is taken for one of bitsandbytes' while it is prepared."""
+    if (model := call.first(is_ours)) is None:
+        return call()
+    model.is_loaded_in_8bit = True
+    try:
+        prepared = call()
+    finally:
+        del model.is_loaded_in_8bit
+    # It casts the parameters one by one, and so misses the packed modules.
+    for module in model.modules():
+        if isinstance(module, PackedModule):
+            module.float()
+    return prepared
+
+
+def count(call: Call) -> Any:
+    if not (more := packed_weights(call.args[0])):
+        return call()
+    trainable, total, *others = call()
+    return trainable, total + more, *others
+
+
 def inject(call: Call) -> Any:
     tuner = call.args[0]
     if (model := call.first(lambda one: one is not tuner and is_ours(one))) is not None:
         config = tuner.peft_config[call.first(lambda one: isinstance(one, str))]
         _ensure_no_parameter_is_on_disk(model)
         _ensure_experts_are_no_target(model, config)
-        # `prepare_model_for_kbit_training` casts the parameters one by one, and so misses the packed modules.
-        if {parameter.dtype for parameter in model.parameters()} == {torch.float32}:
-            for module in model.modules():
-                if isinstance(module, PackedModule):
-                    module.float()
         expand_modules(model, _trained_modules(model, config))
     return call()
 

@@ -56,6 +56,13 @@ pub(super) struct Quantized {
 }
 
 impl Quantized {
+    /// Words for a panel that holds levels with their signs, none larger than those of `widest`.
+    #[inline(always)]
+    pub fn for_levels<S: Simd>(values: &[f32; BLOCK_COLUMNS], widest: &Packing) -> Self {
+        let Self { values, starts: [start, crossed], scales } = to_16_bits::<S>(values, widest, false);
+        Self { values, starts: [0, crossed.wrapping_sub(start)], scales: [scales[0] / widest.gain() as f32, 0.0] }
+    }
+
     #[inline(always)]
     pub fn passes(&self) -> usize {
         1 + usize::from(self.scales[1].to_bits() != 0)

@@ -1,7 +1,7 @@
-//! Dense weights from repacked ones: a row for an embedding, or a whole tile.
+//! Dense weights from repacked ones: any of the rows of a tile.
 //!
 //! Vector order only permutes the bits of a position, and the Hadamard matrix is the same under any such
-//! permutation. So levels are rotated in that order. The rotation is exact, and a row has the same bits either way.
+//! permutation. So a single row is found in that order. The rotation is exact, and a row has the same bits either way.
 
 use std::marker::PhantomData;
 
@@ -9,43 +9,40 @@ use super::decode::with_code;
 use super::packed::Repacked;
 use super::panel::{Fill, Panel};
 use super::simd::{Job, Simd};
+use super::sums::Sums;
 use crate::format::TILE;
-use crate::format::layer::outputs_of_tile;
-use crate::format::rotation::hadamard;
 
-/// Rows that are taken out of a rotated tile together: a cache line of each channel.
-const STRIP: usize = 16;
+/// Up to so many rows of a tile cost less one by one.
+const SINGLE_ROWS: usize = 2;
 
 /// One thread's scratch memory.
 pub(super) struct Expander {
     panel: Box<Panel>,
-    in_features: usize,
-    /// Finished rows.
-    rows: Vec<f32>,
-    /// For each channel, a tile's weights in vector order, short of their factors.
-    channels: Vec<[f32; TILE]>,
+    row: Vec<f32>,
+    /// For each channel, a tile's weights, short of their factors.
+    channels: Vec<Sums>,
+    /// As many rows of those as a vector has lanes.
+    strip: Vec<Sums>,
 }
 
 impl Expander {
-    pub fn new(in_features: usize) -> Self {
-        Self { panel: bytemuck::zeroed_box(), in_features, rows: Vec::new(), channels: Vec::new() }
+    pub fn new() -> Self {
+        Self { panel: bytemuck::zeroed_box(), row: Vec::new(), channels: Vec::new(), strip: Vec::new() }
     }
 
-    /// One row of the weights.
-    pub fn row(&mut self, weights: &Repacked<'_>, row: usize) -> &[f32] {
-        self.rows.clear();
-        self.rows.resize(self.in_features, 0.0);
-        weights.isa.run(ExpandRow { scratch: self, weights, row });
-        &self.rows
-    }
-
-    /// Gives `emit` each row of a tile, with its number.
-    pub fn tile(&mut self, weights: &Repacked<'_>, tile: usize, emit: &dyn Fn(usize, &[f32])) {
-        let padded = self.in_features.next_multiple_of(STRIP);
-        self.rows.resize(STRIP * padded, 0.0);
-        self.channels.clear();
-        self.channels.resize(padded, [0.0; TILE]);
-        weights.isa.run(ExpandTile { scratch: self, weights, tile, emit });
+    /// Gives `emit` each of `rows`, with its number. They must ascend, and lie in one tile.
+    pub fn expand(&mut self, weights: &Repacked<'_>, rows: &[usize], emit: &dyn Fn(usize, &[f32])) {
+        if rows.len() > SINGLE_ROWS {
+            self.channels.clear();
+            self.channels.resize(weights.in_features.next_multiple_of(TILE), Sums([0.0; TILE]));
+            return weights.isa.run(ExpandTile { scratch: self, weights, rows, emit });
+        }
+        for &row in rows {
+            self.row.clear();
+            self.row.resize(weights.in_features, 0.0);
+            weights.isa.run(ExpandRow { scratch: self, weights, row });
+            emit(row, &self.row);
+        }
     }
 }
 
@@ -58,7 +55,7 @@ struct ExpandRow<'a> {
 impl Job for ExpandRow<'_> {
     #[inline(always)]
     fn run<S: Simd>(self, simd: S) {
-        let Self { scratch: Expander { panel, rows: values, .. }, weights, row } = self;
+        let Self { scratch: Expander { panel, row: values, .. }, weights, row } = self;
         let place = weights.first_row + row;
         let own_index = S::index(place % TILE);
         let signs: [i32; TILE] = std::array::from_fn(|index| 1 - 2 * ((index & own_index).count_ones() as i32 % 2));
@@ -80,44 +77,51 @@ impl Job for ExpandRow<'_> {
 struct ExpandTile<'a> {
     scratch: &'a mut Expander,
     weights: &'a Repacked<'a>,
-    tile: usize,
+    rows: &'a [usize],
     emit: &'a dyn Fn(usize, &[f32]),
 }
 
 impl Job for ExpandTile<'_> {
     #[inline(always)]
     fn run<S: Simd>(self, simd: S) {
-        let Self { scratch: Expander { panel, in_features, rows, channels }, weights, tile, emit } = self;
+        let Self { scratch: Expander { panel, channels, strip, .. }, weights, rows, emit } = self;
         for_each_column(
             simd,
             weights,
-            tile,
+            (weights.first_row + rows[0]) / TILE,
             panel,
             #[inline(always)]
-            |channel, alpha, mut levels| {
-                hadamard(&mut levels);
-                for (sum, level) in channels[channel].iter_mut().zip(levels) {
-                    *sum += alpha * level as f32;
+            |channel, alpha, levels| {
+                let mut rotated = Sums([0.0; TILE]);
+                for index in 0..TILE {
+                    rotated.0[index] = levels[index] as f32;
+                }
+                rotated.unrotate(simd);
+                let Sums(sums) = &mut channels[channel];
+                for position in 0..TILE {
+                    sums[position] += alpha * rotated.0[position];
                 }
             },
         );
 
-        let (outputs, first_position) = outputs_of_tile(tile, weights.first_row, weights.factors.len());
-        for first_index in (0..TILE).step_by(STRIP) {
-            // Square by square, so that whole cache lines are read and written.
-            for (square, first_channel) in channels.as_chunks::<STRIP>().0.iter().zip((0..).step_by(STRIP)) {
-                for (index, values) in (first_index..).zip(rows.chunks_exact_mut(channels.len())) {
-                    for (value, sums) in values[first_channel..][..STRIP].iter_mut().zip(square) {
-                        *value = sums[index];
-                    }
+        // An odd pitch keeps the rows in different sets of the cache.
+        let (pitch, position) = ((channels.len() / TILE) | 1, |row: usize| (weights.first_row + row) % TILE);
+        strip.resize(S::LANES * pitch, Sums([0.0; TILE]));
+        for rows in rows.chunk_by(|&a, &b| position(a) / S::LANES == position(b) / S::LANES) {
+            let targets = bytemuck::cast_slice_mut::<_, S::Vector>(strip);
+            for (place, sources) in bytemuck::cast_slice::<_, S::Vector>(channels).chunks_exact(TILE).enumerate() {
+                let square = simd.transpose(&sources[position(rows[0]) / S::LANES..], S::ROWS);
+                for lane in 0..S::LANES {
+                    targets[lane * pitch * S::ROWS + place] = square[lane];
                 }
             }
-            for (index, values) in (first_index..).zip(rows.chunks_exact_mut(channels.len())) {
-                let offset = S::position(index).checked_sub(first_position);
-                if let Some(row) = offset.and_then(|offset| outputs.clone().nth(offset)) {
-                    values.iter_mut().for_each(|value| *value *= weights.factors[row]);
-                    emit(row, &values[..*in_features]);
+            for &row in rows {
+                let values: &mut [f32] = bytemuck::cast_slice_mut(&mut strip[position(row) % S::LANES * pitch..]);
+                let (values, factor) = (&mut values[..weights.in_features], weights.factors[row]);
+                for value in values.iter_mut() {
+                    *value *= factor;
                 }
+                emit(row, values);
             }
         }
     }
@@ -141,7 +145,9 @@ fn for_each_column<S: Simd>(
             let gather = segment.gather(weights.gathers, block);
             for (column, (&channel, &alpha)) in gather.channels.iter().zip(gather.alphas).enumerate() {
                 let mut levels = panel.column(column);
-                levels.iter_mut().for_each(|level| *level = gain * *level - offset);
+                for level in &mut levels {
+                    *level = gain * *level - offset;
+                }
                 visit((channel as usize).min(weights.in_features - 1), alpha, levels);
             }
         }

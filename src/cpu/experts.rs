@@ -38,9 +38,9 @@ struct Header {
 /// use watersic::{Activation, Batch, Expert};
 ///
 /// let layer = watersic::format::PackedFile::open("tests/golden/v1/layers.safetensors")?.layer("trellis")?;
-/// let (up, down) = (layer.slice_outputs(0..20)?.slice_inputs(0..30)?,
-/// layer.slice_outputs(0..30)?.slice_inputs(0..20)?); let experts = CpuExperts::new(&[Expert::new(Some(&up), &up,
-/// &down); 4], Activation::Silu)?;
+/// let up = layer.slice_outputs(0..20)?.slice_inputs(0..30)?;
+/// let down = layer.slice_outputs(0..30)?.slice_inputs(0..20)?;
+/// let experts = CpuExperts::new(&[Expert::new(Some(&up), &up, &down); 4], Activation::Silu)?;
 ///
 /// // One token, which has chosen experts 3 and 0.
 /// let mut y = [0.0_f32; 30];
@@ -202,15 +202,8 @@ impl<'a> CpuExperts<'a> {
         bits: ActivationBits,
         read: &Read<'_>,
     ) -> Result<Vec<f32>> {
-        let (features, intermediate) = (self.features(), self.mixture.intermediate as usize);
-        let (n, k) = [(self.mixture.inner_outputs(), features), (features, intermediate)][half];
-        let open = |&(expert, _): &(usize, usize)| {
-            let view = CpuView::new(self.piece(PIECES * expert + 2 * half)?)?;
-            let bias = bytemuck::try_cast_slice(self.piece(PIECES * expert + 2 * half + 1)?).map_err(|_| damaged())?;
-            let fits = (view.out_features(), view.in_features()) == (n, k) && [0, n].contains(&bias.len());
-            fits.then_some((view, Some(bias).filter(|bias: &&[f32]| !bias.is_empty()))).ok_or_else(damaged)
-        };
-        let layers = groups.iter().map(open).collect::<Result<Vec<_>>>()?;
+        let (n, _) = self.mixture.shape_of_half(half);
+        let layers = groups.iter().map(|&(expert, _)| self.open(expert, half)).collect::<Result<Vec<_>>>()?;
 
         let rows: usize = groups.iter().map(|&(_, rows)| rows).sum();
         let mut outputs = memory::zeroed(rows * n, "the experts' outputs")?;
@@ -225,6 +218,21 @@ impl<'a> CpuExperts<'a> {
             view.products(Call { first_token: next - tokens, first_output: 0, tokens, bits, bias: *bias, read, write })
         }));
         Ok(outputs)
+    }
+
+    /// An expert's inner layers if `half` is 0, or its last if it is 1, for a stack that computes gradients.
+    #[doc(hidden)]
+    pub fn layers(&self, expert: usize, half: usize) -> Result<CpuView<'_>> {
+        self.mixture.ensure_has(expert, half)?;
+        Ok(self.open(expert, half)?.0)
+    }
+
+    fn open(&self, expert: usize, half: usize) -> Result<(CpuView<'_>, Option<&[f32]>)> {
+        let ((n, k), view) = (self.mixture.shape_of_half(half), CpuView::new(self.piece(PIECES * expert + 2 * half)?)?);
+        let bias: &[f32] =
+            bytemuck::try_cast_slice(self.piece(PIECES * expert + 2 * half + 1)?).map_err(|_| damaged())?;
+        let fits = (view.out_features(), view.in_features()) == (n, k) && [0, n].contains(&bias.len());
+        fits.then_some((view, Some(bias).filter(|bias| !bias.is_empty()))).ok_or_else(damaged)
     }
 
     fn piece(&self, index: usize) -> Result<&[u8]> {

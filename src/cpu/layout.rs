@@ -172,7 +172,7 @@ pub(super) const SEGMENTS: usize = MAX_WIDTH + 1;
 pub(super) struct Segment {
     pub packing: Packing,
     /// Its places among a layer's columns.
-    columns: Range<usize>,
+    pub columns: Range<usize>,
     /// Its places among a layer's blocks.
     pub blocks: Range<usize>,
     /// Where its codes are within a tile.

@@ -38,6 +38,7 @@ mod sums;
 mod sweep;
 mod tables;
 mod tile;
+mod transposed;
 mod view;
 
 pub use experts::CpuExperts;
@@ -128,8 +129,19 @@ impl CpuLayer {
         self.view().matmul_batch(batch, x, bias, y)
     }
 
-    /// Writes these rows of the weights to `y`, K values for each: the lookup of an embedding. Each row costs the
-    /// decoding of its tile of 64.
+    /// `of_x = gradient · W`, where `gradient` is [M, N] and `of_x` is [M, K]: the gradient of [`CpuLayer::matmul`].
+    /// It has that call's accuracy, and does not expand the weights.
+    pub fn matmul_transposed<X: Element, Y: Element>(&self, gradient: &[X], of_x: &mut [Y]) -> Result<()> {
+        self.view().matmul_transposed(gradient, of_x)
+    }
+
+    /// Writes the dense weights, [N, K] in row-major order.
+    pub fn dequantize<Y: Element>(&self, dense: &mut [Y]) -> Result<()> {
+        self.view().dequantize(dense)
+    }
+
+    /// Writes these rows of the weights to `y`, K values for each: the lookup of an embedding. Rows in one tile of 64
+    /// share its decoding.
     pub fn lookup<Y: Element>(&self, rows: &[u32], y: &mut [Y]) -> Result<()> {
         self.view().lookup(rows, y)
     }

@@ -42,6 +42,32 @@ impl Panel {
         }
         weights
     }
+
+    /// Becomes the transpose of `words`, whose rows are this panel's outputs. `pair_of` says which pair of columns each
+    /// place of a row is.
+    #[inline(always)]
+    pub fn fill_turned<S: Simd>(&mut self, simd: S, words: &[[i32; TILE]; TILE], pair_of: impl Fn(usize) -> usize) {
+        let sources = bytemuck::cast_slice::<_, S::Vector>(words);
+        let targets = bytemuck::cast_slice_mut::<_, S::Vector>(&mut self.weights);
+        for row in 0..S::ROWS {
+            for across in 0..S::ROWS {
+                let square = simd.transpose(&sources[row * TILE + across..], S::ROWS);
+                for lane in 0..S::LANES {
+                    targets[pair_of(across * S::LANES + lane) * S::ROWS + row] = square[lane];
+                }
+            }
+        }
+        if const { S::ROWS == 4 } && simd.has_spare_adders() {
+            let mut cross = [simd.splat(0); WINOGRAD_SHAPE.0];
+            for slot in targets.chunks_exact(2 * S::ROWS) {
+                for row in 0..cross.len() {
+                    cross[row] = simd.dot_words(cross[row], slot[row], slot[S::ROWS + row]);
+                }
+            }
+            bytemuck::cast_slice_mut(&mut self.cross)[..cross.len()].copy_from_slice(&cross);
+        }
+        self.slots = SLOTS;
+    }
 }
 
 /// Decodes a block into a panel.

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use super::call::Call;
 use super::expand::Expander;
 use super::image::{self, Part, Weights};
-use super::sweep;
+use super::{sweep, transposed};
 use crate::error::ensure;
 use crate::format::TILE;
 use crate::threads::pool;
@@ -74,6 +74,29 @@ impl<'a> CpuView<'a> {
         Ok(())
     }
 
+    /// As [`CpuLayer::matmul_transposed`](super::CpuLayer::matmul_transposed).
+    pub fn matmul_transposed<X: Element, Y: Element>(&self, gradient: &[X], of_x: &mut [Y]) -> Result<()> {
+        let (n, k) = (self.out_features(), self.in_features());
+        let (tokens, length) = (gradient.len() / n, gradient.len());
+        ensure!(
+            length.is_multiple_of(n),
+            InvalidInput,
+            "the gradient has {length} values, which is not rows of N = {n}"
+        );
+        self.ensure_holds(tokens, of_x.len())?;
+        let (each, mut totals) = (tokens.div_ceil(tokens.div_ceil(transposed::PASS_TOKENS).max(1)).max(1), Vec::new());
+        for (gradient, of_x) in gradient.chunks(each * n).zip(of_x.chunks_mut(each * k)) {
+            totals.clear();
+            totals.resize(of_x.len(), 0.0);
+            for (first, part) in self.placed_parts() {
+                let read = |token: usize, row: &mut [f32]| X::widen(&gradient[token * n + first..][..row.len()], row);
+                transposed::add_product(&part.weights(self.image), &read, &mut totals);
+            }
+            Y::narrow(&totals, of_x);
+        }
+        Ok(())
+    }
+
     /// Each layer's share of a call.
     pub(super) fn products<'b>(&'b self, call: Call<'b>) -> impl Iterator<Item = (Weights<'b>, Call<'b>)> {
         self.placed_parts().map(move |(first_output, part)| (part.weights(self.image), Call { first_output, ..call }))
@@ -86,20 +109,16 @@ impl<'a> CpuView<'a> {
         for &row in rows {
             ensure!((row as usize) < n, InvalidInput, "there is no row {row} in a layer of {n} rows");
         }
+        let mut order: Vec<usize> = (0..rows.len()).collect();
+        order.sort_unstable_by_key(|&index| rows[index]);
+        let mut distinct: Vec<usize> = order.iter().map(|&index| rows[index] as usize).collect();
+        distinct.dedup();
         let y = SharedSlice::new(y);
-        pool::for_ranges(rows.len(), rows.len().saturating_mul(TILE * k) / WEIGHTS_PER_THREAD, &|share| {
-            let mut expander = Expander::new(k);
-            for index in share {
-                let row = rows[index] as usize;
-                // SAFETY: the pool gives each index to one thread.
-                let target = unsafe { y.part(index * k..(index + 1) * k) };
-                let Some((first, part)) = self.placed_parts().take_while(|&(first, _)| first <= row).last() else {
-                    continue;
-                };
-                match part.weights(self.image) {
-                    Weights::Repacked(weights) => Y::narrow(expander.row(&weights, row - first), target),
-                    Weights::Dense(weights) => Y::narrow(weights.row(row - first), target),
-                }
+        self.expand(&distinct, &|row, values| {
+            let from = order.partition_point(|&index| (rows[index] as usize) < row);
+            for &index in order[from..].iter().take_while(|&&index| rows[index] as usize == row) {
+                // SAFETY: `expand` gives each row once, and an index asks for one row.
+                Y::narrow(values, unsafe { y.part(index * k..(index + 1) * k) });
             }
         });
         Ok(())
@@ -107,28 +126,36 @@ impl<'a> CpuView<'a> {
 
     /// Writes the dense weights, [N, K] in row-major order.
     pub fn dequantize<Y: Element>(&self, dense: &mut [Y]) -> Result<()> {
-        let k = self.in_features();
-        self.ensure_holds(self.out_features(), dense.len())?;
+        let (n, k) = (self.out_features(), self.in_features());
+        self.ensure_holds(n, dense.len())?;
+        let dense = SharedSlice::new(dense);
+        self.expand(&Vec::from_iter(0..n), &|row, values| {
+            // SAFETY: `expand` gives each row once.
+            Y::narrow(values, unsafe { dense.part(row * k..(row + 1) * k) })
+        });
+        Ok(())
+    }
+
+    /// Gives `emit` each of `rows`, which must ascend, on any thread.
+    fn expand(&self, rows: &[usize], emit: &(dyn Fn(usize, &[f32]) + Sync)) {
         for (first, part) in self.placed_parts() {
-            let target = &mut dense[first * k..][..part.out_features * k];
+            let own = rows.iter().filter_map(|row| row.checked_sub(first)).take_while(|&row| row < part.out_features);
             let weights = match part.weights(self.image) {
                 Weights::Repacked(weights) => weights,
                 Weights::Dense(weights) => {
-                    Y::narrow(weights.weights, target);
+                    own.for_each(|row| emit(first + row, weights.row(row)));
                     continue;
                 }
             };
-            let (threads, target) = (target.len() / WEIGHTS_PER_THREAD, SharedSlice::new(target));
-            let emit = |row: usize, values: &[f32]| {
-                // SAFETY: the pool gives each tile to one thread, and tiles share no rows.
-                Y::narrow(values, unsafe { target.part(row * k..(row + 1) * k) });
-            };
-            pool::for_ranges(weights.tiles(), threads, &|tiles| {
-                let mut expander = Expander::new(k);
-                tiles.for_each(|tile| expander.tile(&weights, tile, &emit));
+            let (own, tile_of) = (Vec::from_iter(own), |row: &usize| (weights.first_row + row) / TILE);
+            let tiles = Vec::from_iter(own.chunk_by(|a, b| tile_of(a) == tile_of(b)));
+            pool::for_ranges(tiles.len(), tiles.len() * TILE * part.in_features / WEIGHTS_PER_THREAD, &|share| {
+                let mut expander = Expander::new();
+                for rows in &tiles[share] {
+                    expander.expand(&weights, rows, &|row, values| emit(first + row, values));
+                }
             });
         }
-        Ok(())
     }
 
     fn ensure_holds(&self, rows: usize, length: usize) -> Result<()> {

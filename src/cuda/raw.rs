@@ -9,7 +9,8 @@ use super::CudaLayer;
 use super::abi::*;
 use super::catalog::Kernel;
 use super::driver::{failure, parameter};
-use super::kernels::Launch;
+use super::kernels::{Kernels, Launch};
+use super::layout::Part;
 use super::plan::Pass;
 use crate::error::ensure;
 use crate::{Batch, FloatType, Result};
@@ -174,16 +175,9 @@ impl CudaLayer {
     ///
     /// As for [`CudaLayer::matmul_raw`], with `dense` holding N · K values.
     pub unsafe fn dequantize_raw(&self, stream: *mut c_void, dense: DevicePointer) -> Result<()> {
-        let row_bytes = (self.in_features() * dense.float_type.size()) as u64;
-        let (mut dense, dense_type) = dense.checked("the dense matrix")?;
-        for part in &self.parts {
-            let function = self.kernels.function(Kernel::Dequantize(part.codebook))?;
-            let arguments = WsExpand { layer: part.layer, dense, ids: 0, dense_type };
-            // SAFETY: the caller vouches for the stream, and for the rows of every part.
-            unsafe { self.expand(stream, function, part.layer.tiles, arguments) }?;
-            dense += u64::from(part.layer.out_features) * row_bytes;
-        }
-        Ok(())
+        let parts = self.parts.iter().copied();
+        // SAFETY: `use_on` makes the context current, and the caller vouches for the rest.
+        unsafe { self.memory.use_on(&self.context, stream.cast(), || dequantize(&self.kernels, stream, parts, dense)) }
     }
 
     /// Enqueues an embedding's lookup: for each of the `count` i64 values at `ids`, that row of the weights goes to
@@ -206,23 +200,40 @@ impl CudaLayer {
         );
         let (dense, dense_type) = rows.checked("the rows")?;
         let arguments = WsExpand { layer: part.layer, dense, ids, dense_type };
-        // SAFETY: the caller vouches for the stream and the pointers.
-        unsafe { self.expand(stream, self.kernels.function(Kernel::Lookup(part.codebook))?, count as u32, arguments) }
+        let function = self.kernels.function(Kernel::Lookup(part.codebook))?;
+        // SAFETY: `use_on` makes the context current, and the caller vouches for the stream and the pointers.
+        unsafe {
+            self.memory.use_on(&self.context, stream.cast(), || expand(stream, function, count as u32, arguments))
+        }
     }
+}
 
-    /// # Safety
-    ///
-    /// `function` must be one of this context's that takes a `WsExpand`, whose pointers must serve `blocks`.
-    unsafe fn expand(
-        &self,
-        stream: *mut c_void,
-        function: CUfunction,
-        blocks: u32,
-        mut arguments: WsExpand,
-    ) -> Result<()> {
-        let launch = Launch::new([blocks, arguments.layer.in_features.div_ceil(WS_STRIP)], WS_STRIP);
-        let (stream, parameters) = (stream.cast(), &mut [parameter(&mut arguments)]);
-        // SAFETY: `use_on` makes the context current, and the caller vouches for the rest.
-        unsafe { self.memory.use_on(&self.context, stream, || launch.enqueue(function, stream, parameters)) }
+/// Enqueues the expansion of layers that share an input, one below the other.
+///
+/// # Safety
+///
+/// The kernels' context must be current, the layers must lie in it, and `dense` must have room for them all.
+pub(super) unsafe fn dequantize(
+    kernels: &Kernels,
+    stream: *mut c_void,
+    parts: impl Iterator<Item = Part>,
+    dense: DevicePointer,
+) -> Result<()> {
+    let (size, (mut dense, dense_type)) = (dense.float_type.size() as u64, dense.checked("the dense matrix")?);
+    for Part { codebook, layer } in parts {
+        let arguments = WsExpand { layer, dense, ids: 0, dense_type };
+        // SAFETY: the caller vouches for the stream, and for the rows of every part.
+        unsafe { expand(stream, kernels.function(Kernel::Dequantize(codebook))?, layer.tiles, arguments) }?;
+        dense += u64::from(layer.out_features) * u64::from(layer.in_features) * size;
     }
+    Ok(())
+}
+
+/// # Safety
+///
+/// `function` must be one of the current context's that takes a `WsExpand`, whose pointers must serve `blocks`.
+unsafe fn expand(stream: *mut c_void, function: CUfunction, blocks: u32, mut arguments: WsExpand) -> Result<()> {
+    let launch = Launch::new([blocks, arguments.layer.in_features.div_ceil(WS_STRIP)], WS_STRIP);
+    // SAFETY: the caller vouches for all of it.
+    unsafe { launch.enqueue(function, stream.cast(), &mut [parameter(&mut arguments)]) }
 }

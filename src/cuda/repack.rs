@@ -92,12 +92,6 @@ impl<'a> Arrangement<'a> {
         Self { layer, shape, steps, pieces }
     }
 
-    /// Without the tables that only dequantizing reads.
-    pub fn for_products(layer: &'a PackedLayer) -> Self {
-        let whole = Self::new(layer);
-        Self { shape: Shape { copies: 0, pieces: 0, ..whole.shape }, pieces: Vec::new(), ..whole }
-    }
-
     /// Fills an image of zeros.
     pub fn write(&self, mut image: &mut [u8]) {
         let (columns, alpha_unit) = self.column_table();

@@ -46,6 +46,16 @@ impl Tensor {
         &self.shape
     }
 
+    /// The tensor in `dtype`, if that is a type of 16 bits, and otherwise as it is.
+    #[cfg(feature = "model")]
+    pub(crate) fn rounded_to(self, dtype: Dtype) -> Result<Self> {
+        let narrow = [FloatType::F16, FloatType::BF16].into_iter().find(|&kind| dtype_of(kind) == dtype);
+        match narrow.filter(|_| dtype != self.dtype) {
+            Some(kind) => Self::rounded(&self.shape, &self.to_f32()?, kind),
+            None => Ok(self),
+        }
+    }
+
     /// The element type, if it is one that the kernels take.
     pub fn float_type(&self) -> Option<FloatType> {
         [FloatType::F32, FloatType::F16, FloatType::BF16].into_iter().find(|&kind| dtype_of(kind) == self.dtype)

@@ -55,6 +55,35 @@ fn every_tail_of_tokens_outputs_and_channels() {
 }
 
 #[test]
+fn the_transposed_product_is_the_gradient() {
+    let check = |layers: &[&PackedLayer], tokens: usize| {
+        let dense: Vec<f32> = layers.iter().flat_map(|layer| layer.dequantize().unwrap()).collect();
+        let k = layers[0].in_features();
+        let (n, mut expected) = (dense.len() / k, vec![0.0; tokens * k]);
+        let gradient = gaussian(9, tokens * n);
+        for (sums, gradient) in expected.chunks_mut(k).zip(gradient.chunks(n)) {
+            for (row, &value) in dense.chunks(k).zip(gradient) {
+                sums.iter_mut().zip(row).for_each(|(sum, &weight)| *sum += f64::from(weight) * f64::from(value));
+            }
+        }
+        for kernel in Kernel::available() {
+            let (cpu, mut found) = (Repacker::with_kernel(layers, kernel).unwrap().layer().unwrap(), vec![f32::NAN; tokens * k]);
+            cpu.matmul_transposed(&gradient, &mut found).unwrap();
+            assert_tokens_close(&found, &expected, k, TOLERANCE, &format!("{kernel} on {layers:?}, M = {tokens}"));
+            assert_mentions(cpu.matmul_transposed(&vec![0.0_f32; n + 1], &mut found).unwrap_err(), &["gradient"]);
+        }
+    };
+    for codebook in CODEBOOKS {
+        (1..=8).for_each(|width| check(&[&random_layer(1, codebook, 130, 300, &[width])], 7));
+        let mixed = random_layer(2, codebook, 330, 1100, &EVERY_WIDTH);
+        [0, 1, 6, 13].into_iter().for_each(|tokens| check(&[&mixed], tokens));
+        check(&[&mixed.slice_outputs(37..201).unwrap(), &mixed.slice_outputs(3..5).unwrap()], 3);
+        check(&[&random_layer(3, codebook, 70, 40, &EVERY_WIDTH)], 300);
+        (9..160).step_by(7).for_each(|size| check(&[&random_layer(4, codebook, size, 170 - size, &EVERY_WIDTH)], 2));
+    }
+}
+
+#[test]
 fn a_long_token_is_prepared_in_parts() {
     let (layer, mut x) = (random_layer(27, Codebook::Int, 64, 10944, &EVERY_WIDTH), gaussian(28, 13 * 10944));
     check(&layer, &x, &[1, 3, 13]);
@@ -252,6 +281,9 @@ fn a_lookup_gives_the_rows_of_the_dense_weights() {
             cpu.lookup(&rows, &mut narrow).unwrap();
             assert_tokens_close(&wide, &expected, k, 1e-5, cpu.kernel().name());
             assert_eq!(narrow, wide.into_iter().map(bf16::from_f32).collect::<Vec<_>>());
+            let mut alone = vec![0.0_f32; k];
+            cpu.lookup(&rows[70..71], &mut alone).unwrap();
+            assert_eq!(alone, wide[70 * k..][..k]);
             cpu.lookup::<f32>(&[], &mut []).unwrap();
             assert_mentions(cpu.lookup(&[177], &mut narrow[..k]).unwrap_err(), &["no row 177"]);
             assert_mentions(cpu.lookup(&[0, 1], &mut narrow[..k]).unwrap_err(), &["2 rows"]);
@@ -333,6 +365,7 @@ fn a_damaged_image_is_refused_or_stays_in_bounds() {
             }
             view.lookup(&[0, n as u32 - 1], &mut vec![0.0_f32; 2 * k]).unwrap();
             view.dequantize(&mut vec![0.0_f32; n * k]).unwrap();
+            view.matmul_transposed(&vec![1.0_f32; n], &mut vec![0.0_f32; k]).unwrap();
             ran += 1;
         }
     }

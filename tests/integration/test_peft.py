@@ -78,6 +78,31 @@ def test_a_block_on_disk_is_refused_before_peft_rewrites_its_checkpoint(tiny_unt
         PeftModel.from_pretrained(base, tmp_path / "adapter", offload_folder=tmp_path)
 
 
+def test_preparing_turns_checkpointing_on_and_leaves_one_type(tiny_tied):
+    model = prepare_model_for_kbit_training(load(tiny_tied.packed, dtype=torch.bfloat16))
+    assert model.is_gradient_checkpointing and not hasattr(model, "is_loaded_in_8bit")
+    assert {module.weight.dtype for module in model.modules() if hasattr(module, "weight")} == {torch.float32}
+    assert logits(model).dtype == torch.float32
+    assert not prepare_model_for_kbit_training(load(tiny_tied.packed), False).is_gradient_checkpointing
+    assert not prepare_model_for_kbit_training(load(tiny_tied.dense)).is_gradient_checkpointing
+
+
+def test_packed_weights_are_counted(twins):
+    def counts(folder):
+        model = load(folder)
+        own = model.num_parameters(), model.num_parameters(exclude_embeddings=True)
+        tuned = get_peft_model(model, LoraConfig(target_modules="all-linear"))
+        return own, tuned.get_nb_trainable_parameters(), model.num_parameters(only_trainable=True)
+
+    assert counts(twins.packed) == counts(twins.dense)
+
+
+@pytest.mark.parametrize("extra", [{}, {"format_version": 1}])
+def test_asking_from_pretrained_to_quantize_names_the_command(tiny_tied, extra):
+    with pytest.raises(ValueError, match="python -m watersic quantize"):
+        load(tiny_tied.dense, quantization_config={"quant_method": "watersic", "bits": 4} | extra)
+
+
 def test_a_bf16_model_trains_its_head_and_can_be_saved_afterwards(twins, tmp_path):
     base = prepare_model_for_kbit_training(load(twins.packed, dtype=torch.bfloat16))
     model = get_peft_model(base, LoraConfig(modules_to_save=["lm_head"]))
@@ -96,7 +121,7 @@ def test_a_mixture_takes_adapters_on_all_but_its_packed_experts(tmp_path):
         model.save_pretrained(tmp_path / f"for-{folder}")
         return {name for name, parameter in model.named_parameters() if parameter.requires_grad}
 
-    others = r".*(self_attn|shared_experts|layers\.0\.mlp)\.\w*proj\w*"
+    others = ["o_proj", "shared_experts.down_proj", "layers.0.mlp.down_proj"]
     expected = adapted("dense", others)
     assert adapted("dense") > expected
     assert adapted("packed", others) == expected and any("shared_experts" in name for name in expected)

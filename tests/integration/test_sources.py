@@ -89,10 +89,13 @@ def test_own_code_under_a_known_type_is_followed_or_refused(llama, tmp_path, mon
     assert (tmp_path / "out/own.py").exists()
 
 
-def test_an_adapter_beside_the_weights_is_refused(llama, tmp_path):
-    (llama / "adapter_config.json").write_text("{}")
-    with pytest.raises(ValueError, match="merge_and_unload"):
-        quantize(llama, tmp_path / "out")
+def test_load_takes_a_folder(llama, tmp_path):
+    report = quantize(llama, tmp_path / "out")
+    AutoModelForCausalLM.from_pretrained(tmp_path / "out").save_pretrained(tmp_path / "shards", max_shard_size=20_000)
+    assert set(watersic.load(tmp_path / "out")) == {layer["name"] for layer in report["layers"]}
+    assert watersic.load(tmp_path / "shards") == watersic.load(tmp_path / "out")
+    with pytest.raises(ValueError, match="no packed layers"):
+        watersic.load(llama)
 
 
 def adapted(model):
@@ -118,6 +121,7 @@ def test_an_object_is_quantized_as_it_computes_with_the_files_of_its_folder(llam
     with torch.compiler.set_stance("force_eager"):
         assert distances(tmp_path / "out", model)[1] < 0.06
     modes = [{one.name: one.stat().st_mode for one in folder.iterdir()} for folder in (llama, tmp_path / "out")]
+    modes[0]["config.json"] &= modes[0]["model.safetensors"]
     assert modes[1] == {name: mode for name, mode in modes[0].items() if name != "train.jsonl"}
     assert json.loads((tmp_path / "out/generation_config.json").read_text())["temperature"] == 0.3
 
@@ -181,12 +185,13 @@ def test_experts_of_other_forms_are_packed_whichever_the_first_batch_calls(tmp_p
     original.save_pretrained(tmp_path / "dense")
     quantize(tmp_path / "dense", tmp_path / "out", calibration=[batches()[0][:, :1], *batches()])
     assert all(tensor.dim() < 3 for tensor in load_file(tmp_path / "out/model.safetensors").values())
-    exact, rough = distances(tmp_path / "out", original)
-    assert exact < 2e-3 and rough < 0.15
+    assert distances(tmp_path / "out", original)[0] < 2e-3
 
     packed = AutoModelForCausalLM.from_pretrained(tmp_path / "out")
     packed.save_pretrained(tmp_path / "again")
     packed.dequantize().save_pretrained(tmp_path / "expanded")
+    stacks = {name: stack for name, stack in original.state_dict().items() if stack.dim() == 3}
+    assert max(distance(packed.state_dict()[name], stack) for name, stack in stacks.items()) < 0.05
     for name in ("again", "expanded"):
         assert distance(logits(AutoModelForCausalLM.from_pretrained(tmp_path / name)), logits(packed)) < 2e-3
 
@@ -206,7 +211,7 @@ def test_a_gate_with_one_output_stays_dense(tmp_path):
 
 def test_layers_that_a_model_keeps_in_float32_stay_so(tmp_path):
     auto, sizes = transformers.AutoModelForSeq2SeqLM, {"d_model": 64, "d_kv": 16, "d_ff": 96, "num_heads": 4}
-    save(tmp_path / "dense", transformers.T5Config(vocab_size=160, num_layers=1, **sizes), auto)
+    save(tmp_path / "dense", transformers.T5Config(vocab_size=160, num_layers=1, decoder_start_token_id=0, **sizes), auto)
     quantize(tmp_path / "dense", tmp_path / "out", calibration=[{"input_ids": x, "labels": x} for x in batches()])
     model = auto.from_pretrained(tmp_path / "out", dtype=torch.float16)
     model.save_pretrained(tmp_path / "again")

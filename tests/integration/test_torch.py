@@ -210,7 +210,8 @@ def test_gradients_are_those_of_the_dense_layer(module, backend):
     inputs = (x, module.bias.requires_grad_())
     function = torch.compile(module, backend=backend, fullgraph=True) if backend else module
     found = torch.autograd.grad(function(x), inputs, direction)
-    torch.testing.assert_close(found, torch.autograd.grad(dense_product(module, x), inputs, direction))
+    for own, expected in zip(found, torch.autograd.grad(dense_product(module, x), inputs, direction), strict=True):
+        assert relative_error(own, expected) < 2e-4
 
 
 def test_copies_outlive_the_original():

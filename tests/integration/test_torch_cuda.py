@@ -47,6 +47,12 @@ class DeviceTensor:
     def float(self):
         return self.to(torch.float32)
 
+    def view(self, dtype):
+        return DeviceTensor(self.driver, (self.nbytes // dtype.itemsize,), dtype, self.address)
+
+    def __getitem__(self, start):
+        return DeviceTensor(self.driver, (start.stop,), self.dtype, self.address)
+
     def long(self):
         return self.to(torch.int64)
 
@@ -145,6 +151,18 @@ def test_experts_are_four_launches(gpu, kind):
     y = _kernels.mix(*map(gpu.put, (x, ids, weights)), _kernels.Image(gpu.put(data), layout))
     assert relative_error(y.cpu(), mixed_by_hand(experts, x.numpy(), ids.numpy(), weights.numpy())) < 2e-3
     assert len(gpu.kernels()) == 4
+
+
+def test_the_halves_of_experts_are_expanded_on_the_gpu_for_their_gradients(gpu):
+    experts = random_experts(3, K, 40)
+    data, layout = _kernels.repack_experts(experts, "silu", GPU)
+    halves = _kernels.Halves(_kernels.Image(gpu.put(data), layout), [(80, K), (K, 40)], [])
+    for number, expert in enumerate(experts):
+        for half, layers in enumerate([expert[:2], expert[2:3]]):
+            expected = np.vstack([layer.dequantize() for layer in layers])
+            assert relative_error(halves.expand(number, half, torch.float32).cpu(), expected) < 1e-5
+    with pytest.raises(ValueError, match="no half 0 of expert 3"):
+        halves.expand(3, 0, torch.float32)
 
 
 def test_a_cpus_image_is_refused(gpu):

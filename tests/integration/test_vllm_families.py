@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 import tiny
+from families import add_tokenizer
 from safetensors.torch import load_file, save_file
 
 HERE = Path(__file__).parent
@@ -25,6 +26,7 @@ def test_the_default_output_of_each_family_serves():
 @pytest.mark.parametrize("lost", ["1.input_layernorm.weight", "0.self_attn.v_proj.bias"])
 def test_a_folder_that_has_lost_a_dense_tensor_is_refused(tmp_path, lost):
     file = tiny.make(tmp_path, tiny.llama(attention_bias=True)).packed / "model.safetensors"
+    add_tokenizer(file.parent)
     tensors = {name: tensor.clone() for name, tensor in load_file(file).items() if not name.endswith(lost)}
     save_file(tensors, file, {"format": "pt"})
     script = f"import vllm_families as sweep; sweep.serve({json.dumps(str(file.parent))}, '', 'float32')"

@@ -96,7 +96,7 @@ SETTINGS = {
     "afmoe": {"score_func": "sigmoid", "route_norm": True, "n_group": 1, "topk_group": 1},
     "glm4_moe": {"head_dim": 32},
     "glm4_moe_lite": {"first_k_dense_replace": 1, "topk_method": "noaux_tc", "moe_layer_freq": 1},
-    "hy_v3": {"first_k_dense_replace": 1, "route_norm": True, "qk_norm": True},
+    "hy_v3": {"expert_hidden_dim": 64, "first_k_dense_replace": 1, "route_norm": True, "qk_norm": True},
     "minimax_m2": {"rotary_dim": 32, "scoring_func": "sigmoid", "use_routing_bias": True},
     "qwen4_exp_text": {"output_gate_type": "sigmoid"},
 }
@@ -162,8 +162,8 @@ def prepare(family, task, is_tied, folder):
     packed = AUTO[task].from_pretrained(folder / "packed", dtype=torch.float32)
     output = packed(torch.tensor([PROMPT]), use_cache=False)[0][0]
     packed.dequantize().save_pretrained(folder / "twin")
-    if is_tied and family == "deepseek_v2":
-        # vLLM leaves this family's dense head empty if it is tied.
+    if is_tied and family in ("deepseek_v2", "glm4_moe_lite"):
+        # vLLM leaves the dense head of these empty if it is tied.
         weights = load_file(file := folder / "twin/model.safetensors")
         save_file(weights | {"lm_head.weight": packed.lm_head.weight.clone()}, file)
     families.add_tokenizer(folder / "twin")

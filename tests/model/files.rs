@@ -77,12 +77,34 @@ fn nothing_becomes_more_widely_readable() {
 }
 
 #[test]
-fn an_adapter_is_refused() {
-    let workspace = Tiny::new("llama").save();
-    workspace.put("dense/adapter_config.json", r#"{"base_model_name_or_path": "owner/base"}"#);
-    for line in ["quantize dense -o q", "eval dense --text text", "generate dense --prompt a"] {
-        assert_mentions(fails(&mut workspace.command(line)), &["adapter_config.json", "merge_and_unload"]);
+fn an_adapter_is_merged_as_the_weights_are_read() {
+    let (mut tiny, name) = (Tiny::new("llama").tied(), "model.layers.1.mlp.down_proj");
+    let workspace = tiny.save();
+    let n = workspace.json("dense/config.json")["hidden_size"].as_u64().unwrap() as usize;
+    let weights = tiny.values(&format!("{name}.weight"));
+    let k = weights.len() / n;
+    let (a, b) = (gaussian(1, 2 * k), gaussian(2, n * 2));
+    for (place, weight) in weights.iter_mut().enumerate() {
+        let (row, column) = (place / k, place % k);
+        *weight += 0.125 * (b[2 * row] * a[column] + b[2 * row + 1] * a[k + column]);
     }
+    let merged = tiny.save();
+    workspace.put("tuned/adapter_config.json", r#"{"peft_type": "LORA", "lora_alpha": 0.25, "base_model_name_or_path": "owner/base"}"#);
+    let [of_a, of_b] = ["A", "B"].map(|factor| format!("base_model.model.{name}.lora_{factor}.weight"));
+    save_tensors(&workspace.at("tuned/adapter_model.safetensors"), &[(&of_a, &[2, k], &a), (&of_b, &[n, 2], &b)]);
+
+    let expected = merged.logits("dense");
+    assert!(relative_error(&workspace.logits("dense"), &expected) > 0.2);
+    succeeds(&mut workspace.command("quantize dense --adapter tuned --bits 8 --samples 4 --context 32 -o q"));
+    assert!(relative_error(&workspace.logits("q"), &expected) < 0.05);
+    assert_mentions(workspace.open("q").adapter(workspace.at("tuned")).unwrap_err(), &["quantized", "--adapter"]);
+    assert_mentions(workspace.open("dense").adapter(workspace.at("q")).unwrap_err(), &["adapter_config.json"]);
+
+    for name in ["adapter_config.json", "adapter_model.safetensors"] {
+        fs::copy(workspace.at("tuned").join(name), workspace.at("dense").join(name)).unwrap();
+    }
+    assert!(relative_error(&workspace.logits("dense"), &expected) < 1e-4);
+    assert_mentions(workspace.open("dense").adapter(workspace.at("tuned")).unwrap_err(), &["adapter of its own"]);
     for name in ["model.safetensors", "config.json"] {
         fs::remove_file(workspace.at("dense").join(name)).unwrap();
         assert_mentions(Checkpoint::open(workspace.at("dense")).unwrap_err(), &["adapter", "owner/base"]);

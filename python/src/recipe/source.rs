@@ -15,24 +15,32 @@ pub struct StoredTensors(pub foreign::StoredTensors);
 #[pymethods]
 impl StoredTensors {
     #[new]
-    fn new(py: Python<'_>, folder: PathBuf) -> PyResult<Self> {
-        run(py, || foreign::StoredTensors::open(&folder)).map(Self)
+    fn new(py: Python<'_>, folder: PathBuf, adapter: Option<PathBuf>) -> PyResult<Self> {
+        run(py, || foreign::StoredTensors::open(&folder, adapter.as_deref())).map(Self)
     }
 
     fn files(&self) -> &[PathBuf] {
         self.0.files()
     }
 
+    fn is_adapted(&self, name: &str) -> bool {
+        self.0.is_adapted(name)
+    }
+
+    fn tokenizer_folder(&self) -> &Path {
+        self.0.tokenizer_folder()
+    }
+
     fn plain(&self) -> BTreeMap<&str, &Path> {
         self.0.plain().collect()
     }
 
-    fn scaled(&self) -> BTreeMap<&str, &[usize]> {
-        self.0.scaled().collect()
+    fn derived(&self) -> BTreeMap<&str, &[usize]> {
+        self.0.derived().collect()
     }
 
-    fn read_scaled(&self, py: Python<'_>, name: &str, values: PyBuffer<f32>) -> PyResult<()> {
-        values.copy_from_slice(py, &run(py, || self.0.read_scaled(name))?)
+    fn read_derived(&self, py: Python<'_>, name: &str, values: PyBuffer<f32>) -> PyResult<()> {
+        values.copy_from_slice(py, &run(py, || self.0.read_derived(name))?)
     }
 }
 

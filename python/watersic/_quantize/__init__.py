@@ -13,6 +13,7 @@ def quantize_model(
     output: str | os.PathLike[str],
     *,
     bits: float = 4.0,
+    adapter: str | os.PathLike[str] | None = None,
     calibration: str | os.PathLike[str] | Iterable[Any] | None = None,
     samples: int = 64,
     context: int = 512,
@@ -36,6 +37,7 @@ def quantize_model(
 
     Args:
         model: A folder, a hub id, or a transformers model, which is left as it is.
+        adapter: The folder of a LoRA adapter, which is merged into the weights of a folder as they are read.
         calibration: Files of text or records, a list of texts, or batches. A batch is a dict of the model's keyword
             arguments, or a tensor for its main input; all batches are used. By default a causal model writes its own.
         towers: Whether to quantize the vision and audio towers of a multimodal model. The batches must run them.
@@ -56,4 +58,4 @@ def quantize_model(
         "drift_correction": bool(drift_correction),
     }
     options = Options(calibration, samples, context, seed, towers, device, tokenizer, trust_remote_code, progress)
-    return run(model, os.fspath(output), settings, options)
+    return run(model, adapter, os.fspath(output), settings, options)

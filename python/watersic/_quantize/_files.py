@@ -51,12 +51,12 @@ def _further_weights(snapshot: Path) -> list[str]:
 
 
 class Files:
-    """The stored tensors, as a checkpoint of plain floats would have them: those with scales are read with them."""
+    """The stored tensors, as a checkpoint of plain floats would have them: with their scales, and with any adapter."""
 
-    def __init__(self, folder: Path) -> None:
-        self.folder, self.stored = folder, _native.StoredTensors(folder)
-        self.paths, self._homes, self._scaled = self.stored.files(), self.stored.plain(), self.stored.scaled()
-        self.names = [*self._homes, *self._scaled]
+    def __init__(self, folder: Path, adapter: Path | None = None) -> None:
+        self.folder, self.stored = folder, _native.StoredTensors(folder, adapter)
+        self.paths, self._homes, self._derived = self.stored.files(), self.stored.plain(), self.stored.derived()
+        self.names = [*self._homes, *self._derived]
         # Matrices that are stored in a stack, each with the stack's name and its place there.
         self._slices: dict[str, tuple[str, int]] = {}
 
@@ -74,9 +74,9 @@ class Files:
         if name in self._slices:
             stack, number = self._slices[name]
             return self.read(stack)[number]
-        if name in self._scaled:
-            values = torch.empty(self._scaled[name], dtype=torch.float32, device="cpu")
-            self.stored.read_scaled(name, values.view(-1).numpy())
+        if name in self._derived:
+            values = torch.empty(self._derived[name], dtype=torch.float32, device="cpu")
+            self.stored.read_derived(name, values.view(-1).numpy())
             return values
         with safe_open(self._homes[name], "pt") as file:
             return file.get_tensor(name)

@@ -53,12 +53,14 @@ class Options:
     progress: bool
 
 
-def run(model: Any, output: str, settings: dict[str, Any], options: Options) -> dict[str, Any]:
+def run(model: Any, adapter: Any, output: str, settings: dict[str, Any], options: Options) -> dict[str, Any]:
     rates = [settings[key] for key in ("bits", "head_bits", "embedding_bits") if settings[key] is not None]
     for rate in rates + [rate for _, rate in settings["bits_for"]]:
         if not 1 <= rate <= 8:
             raise ValueError(f"{rate} bits per weight is outside the limits of 1 to 8")
     is_object = not isinstance(model, str | os.PathLike)
+    if is_object and adapter is not None:
+        raise ValueError("`adapter` is for a folder or a hub id: load it into the model, and it is merged all the same")
     with contextlib.ExitStack() as cleanup, torch.inference_mode(False), torch.no_grad():
         if (device := usable_device(options.device)).type == "cuda":
             # NCCL sends objects through the current GPU.
@@ -69,7 +71,7 @@ def run(model: Any, output: str, settings: dict[str, Any], options: Options) -> 
             job = Job(Files(cleanup.enter_context(copy)), options, cleanup)
             _object.ensure_same(model, job.model, job.first_batch())
         else:
-            job = Job(Files(locate(os.fspath(model))), options, cleanup)
+            job = Job(Files(locate(os.fspath(model)), None if adapter is None else Path(adapter)), options, cleanup)
         return job.run(output, settings, by_content=is_object)
 
 
@@ -110,7 +112,7 @@ class Job:
     def _tokenizer(self) -> Any:
         if self._options.tokenizer is not None:
             return self._options.tokenizer
-        folder = self.model.files.folder
+        folder = self.model.files.stored.tokenizer_folder()
         if (tokenizer := _text.load_tokenizer(folder, trust_remote_code=self._options.trust_remote_code)) is None:
             raise ValueError("the model has no tokenizer: add its files, or pass `tokenizer=` or batches of tokens")
         return tokenizer

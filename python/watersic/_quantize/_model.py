@@ -158,6 +158,8 @@ class Model:
     def _split_by_value(self, names: list[str]) -> list[tuple[str | None, list[str]]]:
         """Each stored tensor, and the names that take it. As in transformers, two that differ are not tied."""
         first, *others = [name for name in names if name in self.weights] or [""]
+        if first and self.files.stored.is_adapted(self.weights.stored.get(first, "")) and len(others) + 1 < len(names):
+            raise ValueError(f"the adapter changes `{first}`, which is tied: merge it with PEFT's `merge_and_unload`")
         apart = [name for name in others if not torch.equal(self.weights.read(name), self.weights.read(first))]
         self.repeats.update(name for name in others if name not in apart)
         self.untied.update(apart)

@@ -20,11 +20,19 @@ from . import _dense, _mixtures, _replace
 from ._checkpoint import Checkpoint
 
 
+_HOW = (
+    "`from_pretrained` cannot quantize, because watersic calibrates first: run `python -m watersic quantize MODEL "
+    "--bits 4 -o FOLDER`, and load that folder"
+)
+
+
 @register_quantization_config(_config.METHOD)
 class WaterSICConfig(QuantizationConfigMixin):
     """The section of config.json as it stands, so that keys which we do not know are written back."""
 
     def __init__(self, **section: object) -> None:
+        if "format_version" not in section:
+            raise ValueError(f"this quantization_config has no `format_version`, as a quantized folder's has. {_HOW}")
         self.__dict__.update(section)
         self.quant_method = _config.METHOD
         self.dense_modules = _config.parse(section).dense_modules
@@ -36,6 +44,11 @@ class WaterSICQuantizer(HfQuantizer):
 
     # Whether a packed layer is one that transformers merges or cuts as it loads it.
     _has_converted_layers = False
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        if not kwargs.get("pre_quantized", True):
+            raise ValueError(f"the model is dense. {_HOW}")
+        super().__init__(*args, **kwargs)
 
     def _process_model_before_weight_loading(
         self, model: Any, checkpoint_files: Sequence[str | os.PathLike[str]] | None = None, **_: object

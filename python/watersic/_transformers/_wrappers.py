@@ -6,11 +6,25 @@ from typing import Any
 from .. import _config
 from .._patches import Call
 from ..torch import Embedding
+from ..torch._module import PackedModule
 from ._dense import expand_modules
 
 
 def is_ours(model: Any) -> bool:
     return getattr(model, "quantization_method", None) == _config.METHOD
+
+
+def packed_weights(model: Any, *, with_embeddings: bool = True) -> int:
+    """How many weights the packed modules stand for. Tied ones count once."""
+    modules = [module for module in model.modules() if isinstance(module, PackedModule)]
+    stores = {module._stored for module in modules}
+    stores -= {module._stored for module in modules if isinstance(module, Embedding) and not with_embeddings}
+    return sum(layer.out_features * layer.in_features for store in stores for layer in store.layers)
+
+
+def count(call: Call) -> Any:
+    more = packed_weights(call.args[0], with_embeddings=not call.named("exclude_embeddings"))
+    return call() + more if more and not call.named("only_trainable") else call()
 
 
 def resize(call: Call) -> Any:

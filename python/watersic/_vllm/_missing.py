@@ -31,8 +31,7 @@ class Tally:
             if not is_a(module, "LinearBase") and (is_part or not is_table):
                 continue
             sizes = module.output_partition_sizes
-            # A merged layer lists its padding as one more projection.
-            is_padded = not is_table and bool(getattr(module, "padding_size", None))
+            is_padded = len(sizes) > 1 and _is_padding(sizes[-1], module, model.get_submodule(name.rpartition(".")[0]))
             starts = list(itertools.accumulate(sizes[: len(sizes) - 1 - is_padded], initial=0))
             for key, parameter in module.named_parameters(recurse=False):
                 is_dense = parameter.is_floating_point() and parameter.shape[:1] == (sum(sizes),) and parameter.numel()
@@ -56,6 +55,11 @@ class Tally:
         if missing:
             more = f" and {len(missing) - _MOST_NAMED} more" if len(missing) > _MOST_NAMED else ""
             raise ValueError(f"the checkpoint lacks all or part of `{'`, `'.join(missing[:_MOST_NAMED])}`{more}")
+
+
+def _is_padding(size: int, *modules: Any) -> bool:
+    """A merged layer may list its padding as one more projection, whose size it or its owner keeps."""
+    return any("pad" in key and type(one) is int and one == size for own in modules for key, one in vars(own).items())
 
 
 def _has_method(module: Any) -> bool:

@@ -55,14 +55,14 @@ class Linear(PackedMatrix):
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         # A module's `__getattr__` is slow, and so is each Python call.
-        if is_plain(x) and self._layout and "bias" in self._parameters:
+        if is_plain(x) and "bias" in self._parameters:
             data, bias, shortcut = self._buffers["packed"], self._parameters["bias"], self._shortcut
             if bias is None or not (bias.requires_grad and torch.is_grad_enabled()):
                 if shortcut is None or shortcut.layout is not self._layout:
                     shortcut = self._shortcut = Shortcut(self._layout, self._shape)
                 if (y := shortcut.attempt(x, data, bias)) is not None:
                     return y
-                if data.is_cuda:
+                if self._has_image() and data.device.type == self._kind:
                     return shortcut.multiply(x, data, bias)
 
         ensure_last_axis("x", x.shape, self.in_features)

@@ -1,5 +1,6 @@
 """The short way for eager calls. torch's dispatcher takes longer than a small layer does."""
 
+import sys
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -19,6 +20,8 @@ from torch.compiler import is_dynamo_compiling
 from .. import _native
 from .._arrays import ensure_last_axis
 from . import _cuda, _kernels
+from ._openmp import follow_torch
+from ._precision import activations
 
 
 def is_plain(x: Tensor) -> bool:
@@ -37,7 +40,7 @@ def is_plain(x: Tensor) -> bool:
 
 
 class Shortcut:
-    """Remembers the view of one module's GPU image, which has this layout."""
+    """Remembers the checks of one module's image, which has this layout."""
 
     def __init__(self, layout: Sequence[int], shape: tuple[int, int]) -> None:
         self.layout, self._shape = layout, shape
@@ -50,8 +53,19 @@ class Shortcut:
             return y
         ensure_last_axis("x", x.shape, self._shape[1])
         y = _kernels.multiply(x, data, bias, self._shape[0], self.layout)
-        view, _, whole = _kernels.view_of(data, self.layout, self._shape, x)
-        if whole is data:
-            types = torch.float32, torch.float16, torch.bfloat16
-            self.attempt = partial(view.try_linear, _native.Torch(types, _cuda.current_stream, _cuda.DENSE_TOKENS - 1))
+        if self.layout:
+            view, _, whole = _kernels.view_of(data, self.layout, self._shape, x)
+            if whole is data:
+                self.attempt = partial(view.try_linear, _torch(_cuda.DENSE_TOKENS - 1))
+        elif _kernels.bytes_of(_kernels.Image(data, ())) is data:
+            self.attempt = partial(_try_on_cpu, _torch(sys.maxsize), (data.data_ptr(), data.nbytes, self._shape))
         return y
+
+
+def _torch(most_tokens: int) -> _native.Torch:
+    return _native.Torch((torch.float32, torch.float16, torch.bfloat16), _cuda.current_stream, most_tokens)
+
+
+def _try_on_cpu(own: _native.Torch, image: Any, x: Tensor, data: Tensor, bias: Tensor | None) -> Any:
+    follow_torch()
+    return _native.cpu_try_linear(own, image, activations(), x, data, bias)

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch.nn import functional
 
 from .._arrays import ensure_last_axis
 from .._experts import Activation, Expert
@@ -12,7 +11,7 @@ from . import _kernels, _ops
 from ._activation import activate
 from ._kernels import Image
 from ._module import Device, PackedModule
-from ._stored import Stored, expand_layer
+from ._stored import Stored
 
 MEMBERS = ("gate_proj", "up_proj", "down_proj")
 
@@ -92,13 +91,11 @@ class PackedExperts(PackedModule):
             return _WithGradients.apply(self, x, ids, weights, *trained)
         return _ops.experts(x, ids, weights, *self._image())
 
-    def _dense_output(self, number: int, x: torch.Tensor) -> torch.Tensor:
-        expert, biases = self._expert(number), self._biases(number)
-        inner = [expand_layer(layer, x.dtype).to(x.device) for layer in (expert.gate, expert.up) if layer is not None]
-        inner_bias, down_bias = (None if bias is None else bias.to(x) for bias in biases)
-        outputs = functional.linear(x, torch.cat(inner), inner_bias).chunk(len(inner), -1)
-        down = expand_layer(expert.down, x.dtype).to(x.device)
-        return functional.linear(activate(self.activation, outputs), down, down_bias)
+    def _bias_rows(self, half: int, groups: Sequence[tuple[int, int]]) -> torch.Tensor | None:
+        """The bias of one half for each row of the groups, each of which is an expert and a number of rows."""
+        biases = [self._biases(number)[half] for number, _ in groups] if self._parameters else [None]
+        parts = [bias.expand(rows, -1) for bias, (_, rows) in zip(biases, groups, strict=False) if bias is not None]
+        return torch.cat(parts) if parts else None
 
     def extra_repr(self) -> str:
         weights = sum(layer.out_features * layer.in_features for layer in self.layers)
@@ -107,7 +104,7 @@ class PackedExperts(PackedModule):
 
 
 class Experts(PackedExperts):
-    """Experts of one shape. Gradients reach the input and the router's weights, by expanding each chosen expert.
+    """Experts of one shape. Gradients reach the input and the router's weights.
 
     A state dict has `0.gate_proj.weight` and so on. Any biases are the parameters `inner_bias` and `down_bias`, with
     a row for each expert. They are frozen at first.
@@ -156,18 +153,34 @@ class _WithGradients(torch.autograd.Function):
     def backward(ctx: Any, gradient: torch.Tensor) -> Any:
         if torch.is_grad_enabled():
             raise NotImplementedError("packed experts have no second derivative: make them dense first")
-        x, ids, weights = (tensor.detach().reshape(-1, tensor.shape[-1]) for tensor in ctx.saved_tensors)
-        gradient, of_x, of_weights = gradient.reshape(x.shape), torch.zeros_like(x), torch.zeros_like(weights)
-        of_biases = [torch.zeros_like(bias) for bias in ctx.biases]
-        for number in ids[(ids >= 0) & (ids < ctx.module.num_experts)].unique().tolist():
-            tokens, choices = (ids == number).nonzero(as_tuple=True)
-            rows, shares = x[tokens].requires_grad_(), weights[tokens, choices].requires_grad_()
+        # Under checkpointing these can be unpacked only once.
+        saved = ctx.saved_tensors
+        x, ids, weights = (tensor.detach().reshape(-1, tensor.shape[-1]) for tensor in saved)
+        module, of_x, of_weights = ctx.module, x.new_zeros(x.shape, dtype=torch.float32), weights.new_zeros(ids.numel())
+        of_biases: Sequence[torch.Tensor | None] = [None] * len(ctx.biases)
+        # The pairs of a token and a choice, by expert.
+        numbers, pairs = ids.flatten().sort(stable=True)
+        is_expert = (numbers >= 0) & (numbers < module.num_experts)
+        pairs, counted = pairs[is_expert], numbers[is_expert].unique_consecutive(return_counts=True)
+        if groups := list(zip(*(one.tolist() for one in counted), strict=True)):
+            tokens, inner_layers = pairs // ids.shape[1], len(module.layers) // module.num_experts - 1
+            width = module.layers[0].out_features
+            shapes = (inner_layers * width, module.features), (module.features, width)
+            halves, upstream = _kernels.Halves(module._image(), shapes, groups), gradient.reshape(x.shape)[tokens]
+            inner, shares = halves.multiply(0, x[tokens]).requires_grad_(), weights.flatten()[pairs].requires_grad_()
+            of_hidden = halves.multiply(1, upstream, is_transposed=True)
             with torch.enable_grad():
-                output = (ctx.module._dense_output(number, rows) * shares[:, None]).to(gradient.dtype)
-            found = torch.autograd.grad(output, (rows, shares, *ctx.biases), gradient[tokens])
-            of_x.index_add_(0, tokens, found[0])
-            of_weights[tokens, choices] = found[1]
-            for total, part in zip(of_biases, found[2:], strict=True):
-                total.add_(part)
-        shapes = [tensor.shape for tensor in ctx.saved_tensors]
-        return None, of_x.view(shapes[0]), None, of_weights.view(shapes[2]), *of_biases
+                inner_bias, down_bias = module._bias_rows(0, groups), module._bias_rows(1, groups)
+                outputs = inner if inner_bias is None else inner + inner_bias.to(inner)
+                # What each pair adds to the loss, to first order, and short of its share.
+                terms = _row_products(activate(module.activation, outputs.chunk(inner_layers, -1)), of_hidden)
+                terms = terms if down_bias is None else terms + _row_products(down_bias.to(upstream), upstream)
+                loss = _row_products(terms, shares)
+            of_inner, of_weights[pairs], *of_biases = torch.autograd.grad(loss, (inner, shares, *ctx.biases))
+            of_x.index_add_(0, tokens, halves.multiply(0, of_inner, is_transposed=True).float())
+        x, _, weights = saved
+        return None, of_x.to(x.dtype).view(x.shape), None, of_weights.view(weights.shape), *of_biases
+
+
+def _row_products(a: torch.Tensor, b: torch.Tensor) -> torch.Tensor:
+    return (a.float() * b.float()).sum(-1)

@@ -85,10 +85,60 @@ def multiply(x: torch.Tensor, data: torch.Tensor, bias: torch.Tensor | None, n: 
         # torch hands the workspace out again only to later work on the same stream.
         view.matmul(call, _cuda.current_stream(ordinal), data)
     else:
-        data = _bytes_of(Image(data, layout), x)
+        data = bytes_of(Image(data, layout), x)
         follow_torch()
         _native.cpu_matmul((data.data_ptr(), data.nbytes, (n, k)), call, activations())
     return y
+
+
+def multiply_transposed(gradient: torch.Tensor, image: Image, k: int) -> torch.Tensor:
+    """`gradient @ W`, where `W` has `k` columns."""
+    *leading, n = gradient.shape
+    if image.layout:
+        return gradient @ expand(image, (n, k), gradient.dtype)
+    rows, y, data = gradient.contiguous(), gradient.new_empty(*leading, k), bytes_of(image, gradient)
+    follow_torch()
+    _native.cpu_matmul_transposed((data.data_ptr(), data.nbytes, (n, k)), _plain_call(rows, y))
+    return y
+
+
+def _plain_call(x: torch.Tensor, y: torch.Tensor) -> tuple[str, int, int, int, int, int, int]:
+    tokens = math.prod(x.shape[:-1])
+    return _type_name("x", x.dtype), tokens, x.data_ptr(), x.shape[-1], 0, y.data_ptr(), y.shape[-1]
+
+
+class Halves:
+    """Products with the halves of some experts, without their biases. Half 0 is gate and up, and half 1 is down.
+
+    `groups` has each expert and its number of rows, and `shapes` has N and K of each half.
+    """
+
+    def __init__(self, image: Image, shapes: Sequence[tuple[int, int]], groups: Sequence[tuple[int, int]]) -> None:
+        self._data, self._shapes, self._groups, self._view = bytes_of(image), shapes, groups, None
+        if image.layout:
+            features = shapes[0][1]
+            self._view, _, _ = view_of(self._data, image.layout, (features, features), self._data, is_experts=True)
+            self._table = self._data.view(torch.uint8)[: self._view.table_bytes()].cpu().numpy().tobytes()
+
+    def expand(self, expert: int, half: int, dtype: torch.dtype) -> torch.Tensor:
+        """On a GPU."""
+        assert self._view is not None
+        dense, stream = self._data.new_empty(self._shapes[half], dtype=dtype), _cuda.current_stream(self._data.get_device())
+        target = _type_name("x", dtype), dense.data_ptr(), self._shapes[half]
+        self._view.dequantize(self._table, (expert, half), target, stream)
+        return dense
+
+    def multiply(self, half: int, x: torch.Tensor, *, is_transposed: bool = False) -> torch.Tensor:
+        """`x @ W.T`, or if it is transposed `x @ W`, for each group's rows."""
+        if self._view is not None:
+            parts = zip(self._groups, x.split([rows for _, rows in self._groups]), strict=True)
+            pairs = ((rows, self.expand(expert, half, x.dtype)) for (expert, _), rows in parts)
+            return torch.cat([rows @ (dense if is_transposed else dense.T) for rows, dense in pairs])
+        shape, x = self._shapes[half], x.contiguous()
+        y, image = x.new_empty(len(x), shape[is_transposed]), (self._data.data_ptr(), self._data.nbytes, shape)
+        follow_torch()
+        _native.cpu_expert_products(image, self._groups, half, is_transposed, _plain_call(x, y))
+        return y
 
 
 def mix(x: torch.Tensor, ids: torch.Tensor, weights: torch.Tensor, image: Image) -> torch.Tensor:
@@ -106,7 +156,7 @@ def mix(x: torch.Tensor, ids: torch.Tensor, weights: torch.Tensor, image: Image)
         view, ordinal, data = view_of(*image, (k, k), x, is_experts=True)
         view.forward(call, routes, _cuda.current_stream(ordinal), data)
     else:
-        data = _bytes_of(image, x)
+        data = bytes_of(image, x)
         follow_torch()
         _native.cpu_experts((data.data_ptr(), data.nbytes, (k, k)), call, routes, activations())
     return y
@@ -124,7 +174,7 @@ def look_up(ids: torch.Tensor, image: Image, shape: tuple[int, int], dtype: torc
         view, ordinal, data = view_of(*image, shape, ids)
         view.lookup(*arguments, _cuda.current_stream(ordinal))
     else:
-        data = _bytes_of(image, ids)
+        data = bytes_of(image, ids)
         follow_torch()
         _native.cpu_lookup((data.data_ptr(), data.nbytes, shape), *arguments)
     return y
@@ -137,7 +187,7 @@ def expand(image: Image, shape: tuple[int, int], dtype: torch.dtype) -> torch.Te
         view, ordinal, data = view_of(*image, shape, dense)
         view.dequantize(type_name, dense.data_ptr(), _cuda.current_stream(ordinal))
     else:
-        data = _bytes_of(image)
+        data = bytes_of(image)
         follow_torch()
         _native.cpu_dequantize((data.data_ptr(), data.nbytes, shape), type_name, dense.data_ptr())
     return dense
@@ -153,7 +203,7 @@ def view_of(
     if view is not None and data.is_contiguous():
         return view, ordinal, data
 
-    whole = _bytes_of(Image(data, layout), operand)
+    whole = bytes_of(Image(data, layout), operand)
     _cuda.prepare(whole.device)
     kind, words = (_native.CudaExpertsView, layout) if is_experts else (_native.CudaView, layout[:-1])
     view = kind((whole.data_ptr(), whole.nbytes, shape), words, (ordinal, whole.element_size()))
@@ -176,7 +226,7 @@ def _ensure_beside(data: torch.Tensor, *operands: torch.Tensor) -> None:
             raise RuntimeError(f"the layer is on {data.device}, but its input or bias is on {operand.device}")
 
 
-def _bytes_of(image: Image, *operands: torch.Tensor) -> torch.Tensor:
+def bytes_of(image: Image, *operands: torch.Tensor) -> torch.Tensor:
     """The image in one aligned piece, which is a copy only where a loader has put it at an odd address."""
     data = image.data
     _ensure_beside(data, *operands)

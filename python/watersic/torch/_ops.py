@@ -28,7 +28,7 @@ def _linear(x: Tensor, weight: Tensor, bias: Tensor | None, out_features: int, l
 
 def _linear_backward(gradient: Tensor, weight: Tensor, in_features: int, layout: Sequence[int] = ()) -> Tensor:
     _refuse_tangents()
-    return gradient @ _kernels.expand(Image(weight, layout), (gradient.shape[-1], in_features), gradient.dtype)
+    return _kernels.multiply_transposed(gradient, Image(weight, layout), in_features)
 
 
 def _embedding(ids: Tensor, weight: Tensor, n: int, k: int, dtype: torch.dtype, layout: Sequence[int] = ()) -> Tensor:

@@ -42,6 +42,9 @@ pub struct QuantizeArgs {
     /// For a file of layers: the number of tokens that each NAME.covariance is the mean of
     #[arg(long, value_parser = clap::value_parser!(u64).range(1..))]
     tokens: Option<u64>,
+    /// For a model: the folder of a LoRA adapter, which is merged into the weights as they are read
+    #[arg(long, value_name = "DIR")]
+    adapter: Option<PathBuf>,
     /// For a model: bits per weight of the output head [default: 6]
     #[arg(long, value_parser = parse_bits, allow_negative_numbers = true)]
     head_bits: Option<f64>,
@@ -77,7 +80,11 @@ pub struct DequantizeArgs {
 impl QuantizeArgs {
     fn has_model_flags(&self) -> bool {
         let has_rates = self.head_bits.is_some() || self.embedding_bits.is_some() || !self.bits_for.is_empty();
-        has_rates || self.calibration.is_given() || !self.keep_dense.is_empty() || self.no_drift_correction
+        has_rates
+            || self.adapter.is_some()
+            || self.calibration.is_given()
+            || !self.keep_dense.is_empty()
+            || self.no_drift_correction
     }
 
     fn model_options(&self) -> QuantizeOptions {
@@ -117,6 +124,7 @@ pub fn quantize(args: &QuantizeArgs, output: Output) -> Result<()> {
     );
     interrupt::announce("interrupted: the finished work is kept, and the same command resumes from it");
     let (source, started) = (events::open(&args.input)?, Instant::now());
+    let source = args.adapter.iter().try_fold(source, Checkpoint::adapter)?;
     let report = model::quantize(&source, &args.output, &args.model_options(), events::printer())?;
     output.report(&report, || {
         let (path, seconds) = (args.output.display(), started.elapsed().as_secs_f64());

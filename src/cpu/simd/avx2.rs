@@ -82,6 +82,19 @@ impl Simd for Avx2 {
         }
     }
 
+    /// Only the last pass crosses between the halves of a vector, which is slow.
+    #[inline(always)]
+    fn deal(self, a: __m256i, b: __m256i, pass: usize) -> [__m256i; 2] {
+        // SAFETY: `self` exists only where `detect` found these instructions.
+        unsafe {
+            if pass < 2 {
+                cast([_mm256_shuffle_ps::<0x88>(cast(a), cast(b)), _mm256_shuffle_ps::<0xdd>(cast(a), cast(b))])
+            } else {
+                [_mm256_permute2x128_si256::<0x20>(a, b), _mm256_permute2x128_si256::<0x31>(a, b)]
+            }
+        }
+    }
+
     #[inline(always)]
     fn dot_bytes(self, sum: __m256i, codes: &[__m256i], digits: &[i32], spacing: usize, max_code: i32) -> __m256i {
         self.dot_by_halves(sum, codes, digits, spacing, (i32::from(i16::MAX) / (max_code << Self::DIGIT_BITS)) as usize)

@@ -8,10 +8,14 @@ pub(super) mod avx512;
 pub(super) mod neon;
 pub(super) mod portable;
 
+use super::decode::unroll;
 use crate::format::TILE;
 
 /// The most that [`Simd::RUN_SLOTS`] is.
 pub(super) const MAX_RUN_SLOTS: usize = 4;
+
+/// The most that [`Simd::LANES`] is.
+const MAX_LANES: usize = 16;
 
 /// Work that is compiled once for each instruction set. `run` must be `#[inline(always)]`, as must all that it
 /// calls, or the intrinsics stay out of line.
@@ -139,6 +143,28 @@ pub(super) trait Simd: Copy {
     fn butterfly(self, a: Self::Vector, b: Self::Vector) -> [Self::Vector; 2];
     /// The even lanes of `a` and then of `b`, and likewise the odd ones.
     fn unzip(self, a: Self::Vector, b: Self::Vector) -> [Self::Vector; 2];
+
+    /// Its first [`Simd::LANES`] vectors are the transpose of the square whose rows lie `stride` apart.
+    #[inline(always)]
+    fn transpose(self, rows: &[Self::Vector], stride: usize) -> [Self::Vector; MAX_LANES] {
+        let (rows, mut square) = (&rows[..=(Self::LANES - 1) * stride], [self.splat(0); MAX_LANES]);
+        for lane in 0..Self::LANES {
+            square[lane] = rows[lane * stride];
+        }
+        unroll!(_pass in [0, 1, 2, 3] below Self::LANES.ilog2() => {
+            let before = square;
+            for pair in 0..Self::LANES / 2 {
+                [square[pair], square[pair + Self::LANES / 2]] = self.deal(before[2 * pair], before[2 * pair + 1], _pass);
+            }
+        });
+        square
+    }
+
+    /// One pass of [`Simd::transpose`] on two vectors.
+    #[inline(always)]
+    fn deal(self, a: Self::Vector, b: Self::Vector, _pass: usize) -> [Self::Vector; 2] {
+        self.unzip(a, b)
+    }
 
     #[inline(always)]
     fn splat16(self, value: i16) -> Self::Vector {

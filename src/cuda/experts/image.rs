@@ -12,7 +12,7 @@ use crate::experts::Mixture;
 use crate::{Activation, Codebook, Expert, Result, memory};
 
 /// Changes with the image's layout, so that words kept from another release are refused.
-const REVISION: u32 = u32::from_le_bytes(*b"WSE3");
+const REVISION: u32 = u32::from_le_bytes(*b"WSE4");
 
 const _: () = assert!(offset_of!(WsExpertLayer, part) == 8 && offset_of!(WsPart, layer) == 0);
 
@@ -37,6 +37,29 @@ impl Summary {
 
     pub fn bytes(&self) -> usize {
         self.lines as usize * ALIGNMENT
+    }
+
+    /// The length of the entries that the image starts with.
+    pub fn table_bytes(&self) -> usize {
+        self.mixture.experts as usize * (self.mixture.inner_layers as usize + 1) * size_of::<WsExpertLayer>()
+    }
+
+    /// The layers of half an expert in the image at `address`, whose start `table` is a copy of.
+    pub fn layers(&self, table: &[u8], address: u64, expert: usize, half: usize) -> Result<Vec<WsLayer>> {
+        self.mixture.ensure_has(expert, half)?;
+        ensure!(table.len() == self.table_bytes(), InvalidInput, "this is not the table of these experts");
+        let inner = self.mixture.inner_layers as usize;
+        let entries = table.as_chunks::<{ size_of::<WsExpertLayer>() }>().0[expert * (inner + 1)..].iter();
+        let layers = entries.skip(half * inner).take(if half == 0 { inner } else { 1 }).map(|entry| {
+            // SAFETY: the entry has the size of the structure, which is made of integers.
+            let mut layer = unsafe { entry.as_ptr().cast::<WsExpertLayer>().read_unaligned() }.part.layer;
+            let WsLayer { steps, columns, factors, strips, pieces, head, .. } = &mut layer;
+            for pointer in [steps, columns, factors, strips, pieces, head] {
+                *pointer = pointer.wrapping_add(address);
+            }
+            layer
+        });
+        Ok(layers.collect())
     }
 
     pub fn to_words(self) -> Vec<u32> {
@@ -67,7 +90,7 @@ impl<'a> Planned<'a> {
         let summary = Summary { revision: REVISION, codebook: number, mixture, ..Summary::zeroed() };
         let mut this = Self { summary, layers: Vec::new(), biases: Vec::new() };
 
-        let mut end = experts.len() * (mixture.inner_layers as usize + 1) * size_of::<WsExpertLayer>();
+        let mut end = summary.table_bytes();
         let mut take = |bytes: usize| {
             end = end.next_multiple_of(ALIGNMENT) + bytes;
             end - bytes
@@ -78,7 +101,7 @@ impl<'a> Planned<'a> {
             for (index, layer) in (0..).zip(if half == 0 { expert.inner() } else { vec![expert.down] }) {
                 let own = layer.codebook();
                 ensure!(own == codebook, Unsupported, "on a GPU, experts need one codebook, not {codebook} and {own}");
-                let arrangement = Arrangement::for_products(layer);
+                let arrangement = Arrangement::new(layer);
                 let shape = arrangement.shape;
                 let layer = shape.at(take(shape.bytes()) as u64, shape.tiles(), 0).layer;
                 let (mean_step_bytes, first_output) =

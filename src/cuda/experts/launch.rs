@@ -9,7 +9,9 @@ use crate::cuda::abi::*;
 use crate::cuda::catalog::Kernel;
 use crate::cuda::driver::parameter;
 use crate::cuda::kernels::Launch;
+use crate::cuda::layout::Part;
 use crate::cuda::plan::divisor;
+use crate::cuda::raw::dequantize;
 use crate::cuda::{DevicePointer, RawCall};
 use crate::error::ensure;
 
@@ -126,6 +128,35 @@ impl CudaExperts {
         };
         // SAFETY: the caller vouches for the stream.
         unsafe { self.memory.use_on(&self.context, stream.cast(), enqueue) }
+    }
+
+    /// The length of the image's start that [`CudaExperts::dequantize_raw`] needs.
+    #[doc(hidden)]
+    pub fn table_bytes(&self) -> usize {
+        self.summary.table_bytes()
+    }
+
+    /// Enqueues the expansion of an expert's inner layers if `half` is 0, or of its last if it is 1, for a stack that
+    /// computes gradients.
+    ///
+    /// # Safety
+    ///
+    /// As for [`CudaLayer::dequantize_raw`](crate::cuda::CudaLayer::dequantize_raw), with `dense` of this `shape`.
+    /// `table` must be a copy of the image's start.
+    #[doc(hidden)]
+    pub unsafe fn dequantize_raw(
+        &self,
+        stream: *mut c_void,
+        table: &[u8],
+        [expert, half]: [usize; 2],
+        (dense, shape): (DevicePointer, (usize, usize)),
+    ) -> Result<()> {
+        let (layers, own) =
+            (self.summary.layers(table, self.address, expert, half)?, self.summary.mixture.shape_of_half(half));
+        ensure!(shape == own, InvalidInput, "the weights have shape {own:?}, but the call is for {shape:?}");
+        let layers = layers.into_iter().map(|layer| Part { codebook: self.summary.codebook(), layer });
+        // SAFETY: `use_on` makes the context current, and the caller vouches for the rest.
+        unsafe { self.memory.use_on(&self.context, stream.cast(), || dequantize(&self.kernels, stream, layers, dense)) }
     }
 }
 

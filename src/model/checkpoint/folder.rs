@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::{Component, Path, PathBuf};
 
+use super::adapter;
 use super::architecture::{Architecture, weight};
 use super::companions::CONFIG;
 use super::entry::Entry;
@@ -17,7 +18,6 @@ use crate::{Error, ErrorKind, Result};
 pub const INDEX: &str = "model.safetensors.index.json";
 pub const INDEX_ENDING: &str = ".index.json";
 pub const SINGLE_FILE: &str = "model.safetensors";
-pub const ADAPTER_CONFIG: &str = "adapter_config.json";
 /// The key by which a config names the file of its weights, or their index.
 pub const NAMED_WEIGHTS: &str = "transformers_weights";
 
@@ -60,17 +60,16 @@ pub fn architecture(config: &Object) -> Result<Architecture> {
     })
 }
 
-/// transformers applies an adapter that lies in a model's folder, so the weights alone are another model.
+/// Says what to do with a folder that holds an adapter, and no model.
 pub fn ensure_no_adapter(folder: &Path) -> Result<()> {
-    if !folder.join(ADAPTER_CONFIG).exists() {
+    if !folder.join(adapter::CONFIG).exists() {
         return Ok(());
     }
-    let settings = json::read_object(&folder.join(ADAPTER_CONFIG)).unwrap_or_default();
+    let settings = json::read_object(&folder.join(adapter::CONFIG)).unwrap_or_default();
     let base = settings.get("base_model_name_or_path").and_then(|name| name.as_str()).unwrap_or("a model");
     Err(error!(
         InvalidInput,
-        "{} holds an adapter ({ADAPTER_CONFIG}) for {base}: merge it into its model with PEFT's `merge_and_unload`, and \
-         save that to a new folder",
+        "{} holds only an adapter for {base}: quantize that model, and name this folder with --adapter",
         folder.display()
     ))
 }

@@ -33,7 +33,9 @@ pub struct Layout {
 /// Those who can read a model at `path`, whose weights are in `files`.
 pub fn readers_of(path: &Path, files: &[PathBuf]) -> Readers {
     let own = Readers::default().and_of(path).and_of(&path.join(CONFIG));
-    files.iter().map(PathBuf::as_path).fold(own, Readers::and_of)
+    // An adapter's files lie in a folder of their own.
+    let folders = files.iter().filter(|file| file.ends_with(super::adapter::WEIGHTS)).filter_map(|file| file.parent());
+    files.iter().map(PathBuf::as_path).chain(folders).fold(own, Readers::and_of)
 }
 
 impl Layout {

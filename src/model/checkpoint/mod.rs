@@ -1,5 +1,6 @@
 //! A model on disk, under its Hugging Face names whatever its container.
 
+pub mod adapter;
 pub mod architecture;
 pub mod companions;
 mod entry;
@@ -23,6 +24,7 @@ use std::{fmt, fs};
 
 use safetensors::Dtype;
 
+use self::adapter::Adapter;
 use self::architecture::{Architecture, EMBEDDING, HEAD, weight};
 use self::companions::{CONFIG, Companion, GENERATION_CONFIG, SPECIAL_TOKENS, TEMPLATE, TOKENIZER, TOKENIZER_CONFIG};
 use self::entry::Entry;
@@ -49,6 +51,7 @@ pub struct Checkpoint {
     gguf: Option<Arc<Gguf>>,
     /// A tied head is not listed.
     entries: Arc<BTreeMap<String, Entry>>,
+    adapter: Option<Arc<Adapter>>,
     activations: ActivationBits,
 }
 
@@ -75,7 +78,6 @@ impl Checkpoint {
         let (config, architecture, files, gguf, mut entries);
         if path.is_dir() {
             config = folder::config(&path)?;
-            folder::ensure_no_adapter(&path)?;
             architecture = folder::architecture(&config).map_err(|cause| cause.about(path.join(CONFIG).display()))?;
             files = folder::weight_files(&path)?;
             (gguf, entries) = (None, folder::entries(&files)?);
@@ -92,11 +94,50 @@ impl Checkpoint {
         // Old checkpoints store the rotary frequencies, which every loader computes again.
         entries.retain(|name, _| !name.ends_with("rotary_emb.inv_freq"));
         let (config, architecture, entries) = (config.into(), architecture.into(), entries.into());
-        let mut model =
-            Self { path, config, architecture, files, gguf, entries, activations: ActivationBits::default() };
+        let mut model = Self {
+            path,
+            config,
+            architecture,
+            files,
+            gguf,
+            entries,
+            adapter: None,
+            activations: ActivationBits::default(),
+        };
         model.untangle_head()?;
         model.check_tensors().map_err(|cause| cause.about(model.path.display()))?;
-        Ok(model)
+        model.merging(None)
+    }
+
+    /// Merges the LoRA adapter that PEFT saved in `folder` into the weights, as they are read. A tokenizer there takes
+    /// the place of the model's. An adapter that lies beside the weights is merged without this call.
+    pub fn adapter(self, folder: impl AsRef<Path>) -> Result<Self> {
+        let folder = folder.as_ref();
+        let is_beside = self.path.join(adapter::CONFIG).exists();
+        ensure!(self.adapter.is_none() || is_beside, InvalidInput, "the model has an adapter, and only one is merged");
+        self.merging(Some(folder))
+    }
+
+    fn merging(mut self, given: Option<&Path>) -> Result<Self> {
+        let (path, is_beside) = (self.path.display(), self.path.join(adapter::CONFIG).exists());
+        ensure!(
+            !self.is_packed() || given.is_none() && !is_beside,
+            Unsupported,
+            "{path} is quantized, and so takes no adapter: quantize the original model with --adapter"
+        );
+        let shapes = self.entries.iter().map(|(name, entry)| (name.as_str(), &entry.shape[..])).collect();
+        let Some(adapter) = Adapter::find(&self.path, given, &self.config, shapes)? else { return Ok(self) };
+        if let Some((head, embedding)) = &adapter.untied {
+            let entry = self.entry(embedding)?.clone();
+            Arc::make_mut(&mut self.entries).insert(head.clone(), entry);
+            adapter.untie(Arc::make_mut(&mut self.config));
+        }
+        Ok(Self { adapter: Some(adapter.into()), ..self })
+    }
+
+    /// The files of the weights, and those of an adapter.
+    pub(super) fn source_files(&self) -> Vec<PathBuf> {
+        self.files.iter().cloned().chain(self.adapter.iter().flat_map(|adapter| adapter.files())).collect()
     }
 
     /// Whether `path` is for [`Checkpoint::open`], as anything is but a file of another kind than GGUF.
@@ -199,7 +240,7 @@ impl Checkpoint {
 
     /// Whether loading a block decodes its tensors, and so costs far more than mapping them.
     pub(super) fn is_slow_to_load(&self) -> bool {
-        self.gguf.is_some()
+        self.gguf.is_some() || self.adapter.is_some()
     }
 
     fn entry(&self, name: &str) -> Result<&Entry> {
@@ -235,7 +276,7 @@ impl Checkpoint {
     pub(super) fn fingerprint(&self) -> Result<u64> {
         let mut hasher = DefaultHasher::new();
         self.config.hash(&mut hasher);
-        for path in &self.files {
+        for path in &self.source_files() {
             let io = |cause| Error::io(path, cause);
             let metadata = fs::metadata(path).map_err(io)?;
             (fs::canonicalize(path).map_err(io)?, metadata.len(), metadata.modified().ok()).hash(&mut hasher);
@@ -249,9 +290,15 @@ impl Checkpoint {
 
     /// The tokenizer's files and the others that go with the weights, by name.
     pub(super) fn companions(&self, notify: &mut dyn FnMut(Event)) -> Result<BTreeMap<String, Companion>> {
-        let Some(file) = &self.gguf else { return companions::collect(&self.path, &self.files, notify) };
-        let files = gguf::tokenizer::files(file).map_err(|cause| cause.about(self.path.display()))?;
-        Ok(files.into_iter().map(|(name, text)| (name, Companion::Made(text))).collect())
+        let mut files = match &self.gguf {
+            None => companions::collect(&self.path, &self.source_files(), notify)?,
+            Some(file) => {
+                let files = gguf::tokenizer::files(file).map_err(|cause| cause.about(self.path.display()))?;
+                files.into_iter().map(|(name, text)| (name, Companion::Made(text))).collect()
+            }
+        };
+        self.adapter.iter().try_for_each(|adapter| adapter.replace_tokenizer(&mut files))?;
+        Ok(files)
     }
 
     /// `None` if there is no `tokenizer.json`.
@@ -279,12 +326,14 @@ impl Checkpoint {
 
     /// The text of each of these files that the model has.
     fn texts<const N: usize>(&self, names: [&str; N]) -> Result<[Option<String>; N]> {
-        if let Some(file) = &self.gguf {
+        let own = self.adapter.as_ref().and_then(|adapter| adapter.tokenizer_folder());
+        let own = own.filter(|_| names.iter().all(|name| companions::is_of_tokenizer(name)));
+        if let Some(file) = self.gguf.as_ref().filter(|_| own.is_none()) {
             let mut files = gguf::tokenizer::files(file).map_err(|cause| cause.about(self.path.display()))?;
             return Ok(names.map(|name| files.remove(name)));
         }
         let mut texts = [const { None }; N];
-        for (text, path) in texts.iter_mut().zip(names.map(|name| self.path.join(name))) {
+        for (text, path) in texts.iter_mut().zip(names.map(|name| own.unwrap_or(&self.path).join(name))) {
             *text = path.is_file().then(|| encoding::read(&path)).transpose()?;
         }
         Ok(texts)

@@ -36,10 +36,16 @@ impl<'a> Reader<'a> {
 
     pub fn tensor(&self, name: &str) -> Result<Tensor> {
         let entry = self.model.entry(name)?;
-        match &self.model.gguf {
+        let stored = match &self.model.gguf {
             Some(file) => file.tensor(&entry.stored_name, self.model.architecture.heads.size),
             None => self.shards[entry.file].tensor(&entry.stored_name),
-        }
+        };
+        self.model.adapter.iter().try_fold(stored?, |tensor, adapter| adapter.merge(name, tensor))
+    }
+
+    /// The same in the type that the model stores it in, even if an adapter has changed it.
+    pub fn tensor_to_store(&self, name: &str) -> Result<Tensor> {
+        self.tensor(name)?.rounded_to(self.model.entry(name)?.dtype)
     }
 
     /// A dense tensor's values, none of them NaN or infinite.

@@ -76,6 +76,7 @@ impl Source for Folder<'_> {
 
     fn companions(&self, notify: &mut dyn FnMut(Event)) -> Result<BTreeMap<String, Companion>> {
         let mut files = companions::collect(self.path(), self.weight_files(), notify)?;
+        self.stored.adapter.iter().try_for_each(|adapter| adapter.replace_tokenizer(&mut files))?;
         let added = companions::collect(&self.description.additions, &[], notify)?;
         if added.keys().any(|name| companions::is_of_tokenizer(name)) {
             files.retain(|name, _| !companions::is_of_tokenizer(name));
@@ -102,4 +103,9 @@ impl Source for Folder<'_> {
 /// The names of the files in `folder` that would go to an output.
 pub fn companion_names(folder: &Path) -> Result<Vec<String>> {
     Ok(companions::collect(folder, &[], &mut drop)?.into_keys().collect())
+}
+
+/// The files that hold the weights of the model in `folder`.
+pub fn weight_files(folder: &Path) -> Result<Vec<PathBuf>> {
+    crate::model::checkpoint::folder::weight_files(folder)
 }

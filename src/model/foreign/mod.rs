@@ -4,7 +4,7 @@ mod folder;
 mod tensors;
 mod vocabulary;
 
-pub use self::folder::{Description, Folder, Values, companion_names};
+pub use self::folder::{Description, Folder, Values, companion_names, weight_files};
 pub use self::tensors::StoredTensors;
 pub use self::vocabulary::{Vocabulary, windows};
 pub use super::checkpoint::architecture::LayerShape;

@@ -14,6 +14,7 @@ use crate::model::{Checkpoint, Event};
 pub struct OwnSource<'a> {
     model: &'a Checkpoint,
     outline: Outline,
+    files: Vec<PathBuf>,
 }
 
 impl<'a> OwnSource<'a> {
@@ -34,7 +35,7 @@ impl<'a> OwnSource<'a> {
             dense: Vec::new(),
             experts: Vec::new(),
         };
-        Self { model, outline }
+        Self { model, outline, files: model.source_files() }
     }
 }
 
@@ -48,7 +49,7 @@ impl Source for OwnSource<'_> {
     }
 
     fn weight_files(&self) -> &[PathBuf] {
-        self.model.weight_files()
+        &self.files
     }
 
     fn fingerprint(&self) -> Result<u64> {
@@ -73,7 +74,7 @@ impl Source for OwnSource<'_> {
 
     fn tensors(&self) -> Result<Tensors<'_>> {
         let reader = self.model.reader()?;
-        Ok(Box::new(move |name| reader.tensor(name)))
+        Ok(Box::new(move |name| reader.tensor_to_store(name)))
     }
 
     fn ensure_sound(&self) -> Result<()> {

@@ -17,8 +17,9 @@ use self::cache::Cache;
 use self::client::{Client, Listing};
 use self::download::Commit;
 use self::failure::{Failure, Retry, with_retries};
+use super::adapter;
 use super::companions::{self, CONFIG};
-use super::folder::{self, ADAPTER_CONFIG, INDEX, INDEX_ENDING, PICKLES, SINGLE_FILE};
+use super::folder::{self, INDEX, INDEX_ENDING, PICKLES, SINGLE_FILE};
 use crate::error::{ensure, error};
 use crate::model::Event;
 use crate::model::text::settings::Object;
@@ -90,7 +91,7 @@ fn has_weights_in(snapshot: &Path) -> bool {
 pub fn ensure_as_published(snapshot: &Path) -> Result<()> {
     let cache = Cache::of_snapshot(snapshot);
     let check = |path: &PathBuf| cache.ensure_as_published(path, cache::linked_hash(path).as_deref());
-    [CONFIG, INDEX].map(|name| snapshot.join(name)).iter().try_for_each(check)?;
+    [CONFIG, INDEX, adapter::CONFIG, adapter::WEIGHTS].map(|name| snapshot.join(name)).iter().try_for_each(check)?;
     let others = companions::select(&companions::list(snapshot), &mut |name| Ok(snapshot.join(name)));
     others.iter().try_for_each(|name| check(&snapshot.join(name)))?;
     folder::weight_files(snapshot)?.iter().try_for_each(check)
@@ -100,8 +101,10 @@ fn download(mut commit: Commit<'_>, listing: &Listing, check: Check<'_>) -> Resu
     let snapshot = commit.cache.snapshot(commit.hash);
     let names: BTreeSet<String> = listing.siblings.iter().map(|file| file.rfilename.clone()).collect();
     let ending_in = |ends: &[&str]| names.iter().find(|name| ends.iter().any(|end| name.ends_with(end)));
-    if names.contains(ADAPTER_CONFIG) {
-        commit.get(ADAPTER_CONFIG)?;
+    for name in [adapter::CONFIG, adapter::WEIGHTS].into_iter().filter(|name| names.contains(*name)) {
+        commit.get(name)?;
+    }
+    if !names.contains(CONFIG) || !names.contains(SINGLE_FILE) && !names.contains(INDEX) {
         folder::ensure_no_adapter(&snapshot)?;
     }
     if let Some(name) = ending_in(&[".gguf"]).filter(|_| !names.contains(SINGLE_FILE) && !names.contains(INDEX)) {
