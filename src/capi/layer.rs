@@ -88,7 +88,6 @@ pub unsafe extern "C" fn watersic_layer_dequantize(
         let (layer, weights) = unsafe { (&reference(layer, "layer")?.0, values_mut(weights, count, "weights")?) };
         let (n, k) = (layer.out_features(), layer.in_features());
         ensure!(count == n * k, InvalidInput, "`weights` has {count} values, but the layer is {n} x {k}");
-        weights.copy_from_slice(&layer.dequantize()?);
-        Ok(())
+        crate::cpu::CpuLayer::new(layer)?.dequantize(weights)
     })
 }

@@ -13,7 +13,7 @@ use super::sums::Sums;
 use crate::format::TILE;
 
 /// Up to so many rows of a tile cost less one by one.
-const SINGLE_ROWS: usize = 2;
+const SINGLE_ROWS: usize = 3;
 
 /// One thread's scratch memory.
 pub(super) struct Expander {
@@ -66,7 +66,10 @@ impl Job for ExpandRow<'_> {
             panel,
             #[inline(always)]
             |channel, alpha, levels| {
-                let rotated: i32 = levels.iter().zip(&signs).map(|(level, sign)| level * sign).sum();
+                let mut rotated = 0_i32;
+                for index in 0..TILE {
+                    rotated = rotated.wrapping_add(levels[index].wrapping_mul(signs[index]));
+                }
                 values[channel] += alpha * rotated as f32;
             },
         );
@@ -146,7 +149,7 @@ fn for_each_column<S: Simd>(
             for (column, (&channel, &alpha)) in gather.channels.iter().zip(gather.alphas).enumerate() {
                 let mut levels = panel.column(column);
                 for level in &mut levels {
-                    *level = gain * *level - offset;
+                    *level = level.wrapping_mul(gain).wrapping_sub(offset);
                 }
                 visit((channel as usize).min(weights.in_features - 1), alpha, levels);
             }

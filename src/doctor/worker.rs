@@ -27,6 +27,7 @@ impl<'a> Check<'a> {
 }
 
 /// Says what is about to run, which a fault or a hang is then blamed on.
+#[cfg(feature = "cuda")]
 pub fn announce(case: impl Display) {
     Message::Case(case.to_string(), 1).send();
 }

@@ -16,13 +16,21 @@ pub(crate) fn signed_norm(row: usize) -> f64 {
 /// Multiplies by the unnormalised Sylvester matrix, whose entry (r, s) is `(-1)^popcount(r & s)`.
 #[inline(always)]
 pub(crate) fn hadamard<T: Copy + Add<Output = T> + Sub<Output = T>>(values: &mut [T; TILE]) {
-    // Each pass transforms the lowest index bit and moves it to the top. All passes are then alike, and
-    // compile to whole-vector shuffles.
-    for _ in 0..TILE.ilog2() {
-        let input = *values;
-        for i in 0..TILE / 2 {
-            values[i] = input[2 * i] + input[2 * i + 1];
-            values[i + TILE / 2] = input[2 * i] - input[2 * i + 1];
+    // With constant distances, the passes compile to whole vectors.
+    butterflies::<T, 1>(values);
+    butterflies::<T, 2>(values);
+    butterflies::<T, 4>(values);
+    butterflies::<T, 8>(values);
+    butterflies::<T, 16>(values);
+    butterflies::<T, 32>(values);
+}
+
+#[inline(always)]
+fn butterflies<T: Copy + Add<Output = T> + Sub<Output = T>, const DISTANCE: usize>(values: &mut [T; TILE]) {
+    for run in values.chunks_exact_mut(2 * DISTANCE) {
+        let (lows, highs) = run.split_at_mut(DISTANCE);
+        for (low, high) in lows.iter_mut().zip(highs) {
+            (*low, *high) = (*low + *high, *low - *high);
         }
     }
 }

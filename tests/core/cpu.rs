@@ -67,7 +67,8 @@ fn the_transposed_product_is_the_gradient() {
             }
         }
         for kernel in Kernel::available() {
-            let (cpu, mut found) = (Repacker::with_kernel(layers, kernel).unwrap().layer().unwrap(), vec![f32::NAN; tokens * k]);
+            let (cpu, mut found) =
+                (Repacker::with_kernel(layers, kernel).unwrap().layer().unwrap(), vec![f32::NAN; tokens * k]);
             cpu.matmul_transposed(&gradient, &mut found).unwrap();
             assert_tokens_close(&found, &expected, k, TOLERANCE, &format!("{kernel} on {layers:?}, M = {tokens}"));
             assert_mentions(cpu.matmul_transposed(&vec![0.0_f32; n + 1], &mut found).unwrap_err(), &["gradient"]);

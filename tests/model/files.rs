@@ -89,7 +89,10 @@ fn an_adapter_is_merged_as_the_weights_are_read() {
         *weight += 0.125 * (b[2 * row] * a[column] + b[2 * row + 1] * a[k + column]);
     }
     let merged = tiny.save();
-    workspace.put("tuned/adapter_config.json", r#"{"peft_type": "LORA", "lora_alpha": 0.25, "base_model_name_or_path": "owner/base"}"#);
+    workspace.put(
+        "tuned/adapter_config.json",
+        r#"{"peft_type": "LORA", "lora_alpha": 0.25, "base_model_name_or_path": "owner/base"}"#,
+    );
     let [of_a, of_b] = ["A", "B"].map(|factor| format!("base_model.model.{name}.lora_{factor}.weight"));
     save_tensors(&workspace.at("tuned/adapter_model.safetensors"), &[(&of_a, &[2, k], &a), (&of_b, &[n, 2], &b)]);
 
