@@ -59,7 +59,7 @@ mod cuda {
     /// Cargo runs this script again for each set of features, and nvcc takes minutes. So those builds share a folder,
     /// which is stamped with a hash of what it was made from.
     fn compile(nvcc: &Path, targets: [String; 2], out: &Path) -> Result<(), String> {
-        let folder = scratch::path(&format!("watersic-{:x}", hash((nvcc, &targets))));
+        let folder = scratch::path(&format!("watersic-{:x}", hash(&targets)));
         let failed = |cause: io::Error| format!("cannot build the kernels in {}: {cause}", folder.display());
         let lock = fs::File::create(folder.join("lock")).map_err(failed)?;
         // Some network file systems have no locks. Cargo goes on without them too.

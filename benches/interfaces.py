@@ -62,8 +62,8 @@ def race(case: Case) -> tuple[float, float]:
         return (time.perf_counter() - started) / calls
 
     first = time.perf_counter()
-    longest = max(timed(side, 1) for side in case[1:3])
-    calls, count = max(1, int(0.02 / longest)), 3 if time.perf_counter() - first > 4 else 9
+    longest = max(min(timed(side, 1), timed(side, 1)) for side in case[1:3])
+    calls, count = max(1, int(0.02 / longest)), 3 if time.perf_counter() - first > 8 else 9
     rounds = [(timed(case.ours, calls), timed(case.theirs, calls)) for _ in range(count)]
     return statistics.median(ours for ours, _ in rounds), statistics.median(ours / theirs for ours, theirs in rounds)
 
@@ -137,10 +137,16 @@ def rust_cases(options: argparse.Namespace) -> Iterator[Case]:
 
     for (n, k), tokens in zip(SHAPES, (1, 256), strict=True):
         theirs = partial(functional.linear, torch.randn(tokens, k), dense(encoded(n, k)))
-        yield Case(f"`matmul`, {n} x {k}, M = {tokens}", partial(bench, "--shape", f"{n}x{k}", "--tokens", tokens), theirs)
+        yield Case(
+            f"`matmul`, {n} x {k}, M = {tokens}", partial(bench, "--shape", f"{n}x{k}", "--tokens", tokens), theirs
+        )
     sizes = "--experts", f"{CHOSEN}/{EXPERTS}", "--shape", f"{INTERMEDIATE}x{FEATURES}"
     for tokens in (1, 512):
-        yield Case(f"experts, M = {tokens}", partial(bench, *sizes, "--tokens", tokens), partial(dense_experts(), *routed(tokens)))
+        yield Case(
+            f"experts, M = {tokens}",
+            partial(bench, *sizes, "--tokens", tokens),
+            partial(dense_experts(), *routed(tokens)),
+        )
 
 
 def c_cases(options: argparse.Namespace) -> Iterator[Case]:
@@ -163,7 +169,9 @@ def c_cases(options: argparse.Namespace) -> Iterator[Case]:
             ours = partial(call, "watersic_cpu_matmul", repacked, fields)
             yield Case(f"`matmul`, {n} x {k}, M = {tokens}", ours, partial(torch.mm, x, weights.T, out=y))
         ours = partial(call, "watersic_layer_dequantize", layer, ctypes.c_void_p(weights.data_ptr()), size(n * k))
-        yield Case(f"`dequantize`, {n} x {k}, against widening bf16 in place", ours, partial(weights.copy_, weights.bfloat16()))
+        yield Case(
+            f"`dequantize`, {n} x {k}, against widening bf16 in place", ours, partial(weights.copy_, weights.bfloat16())
+        )
 
 
 def numpy_cases(options: argparse.Namespace) -> Iterator[Case]:
@@ -177,7 +185,9 @@ def numpy_cases(options: argparse.Namespace) -> Iterator[Case]:
             ours = partial(watersic.CpuLayer(layer).matmul, x)
             yield Case(f"`matmul`, {n} x {k}, M = {tokens}", ours, partial(np.matmul, x, weights.T))
         theirs = partial(widen, (weights.view(np.uint32) >> 16).astype(np.uint16))
-        yield Case(f"`dequantize`, {n} x {k}, against widening bf16", layer.dequantize, theirs, 1 if n == 4096 else None)
+        yield Case(
+            f"`dequantize`, {n} x {k}, against widening bf16", layer.dequantize, theirs, 1 if n == 4096 else None
+        )
     table, ids = embedding_of(options), text_ids(options, 4096).numpy()
     ours, theirs = partial(watersic.CpuLayer(table).lookup, ids), partial(table.dequantize().take, ids, 0)
     yield Case("`lookup`, 4,096 tokens of text", ours, theirs, 8)
@@ -219,7 +229,10 @@ def transformers_cases(options: argparse.Namespace) -> Iterator[Case]:
         optimizer.step()
         optimizer.zero_grad()
 
-    loaders = [partial(AutoModelForCausalLM.from_pretrained, one, dtype=torch.float32) for one in (options.model, options.source)]
+    loaders = [
+        partial(AutoModelForCausalLM.from_pretrained, one, dtype=torch.float32)
+        for one in (options.model, options.source)
+    ]
     yield Case("Loading", loaders[0], loaders[1])
     models, ids = [load() for load in loaders], text_ids(options, 256)[None]
     yield Case("A prompt of 256 tokens", partial(models[0], ids), partial(models[1], ids))
@@ -262,11 +275,17 @@ def command_cases(options: argparse.Namespace) -> Iterator[Case]:
 
     ids = text_ids(options, 512).view(2, -1)
     words = "generate", options.model, "--raw", "--prompt", PROMPT, "--max-tokens", 32, "--ignore-eos"
-    yield Case("`generate`, 32 tokens", partial(command, options, *words), lambda: load().generate(ids[:1, :8], min_new_tokens=32, max_new_tokens=32))
+    yield Case(
+        "`generate`, 32 tokens",
+        partial(command, options, *words),
+        lambda: load().generate(ids[:1, :8], min_new_tokens=32, max_new_tokens=32),
+    )
     words_of_eval = "eval", options.model, "--text", ROOT / "docs/encoder.md", "--samples", 2, "--context", 256
     yield Case("`eval`, 512 tokens", partial(command, options, *words_of_eval), lambda: load()(ids, labels=ids))
     ours = partial(in_scratch, lambda out: command(options, "dequantize", options.model, "--dtype", "f32", "-o", out))
-    yield Case("`dequantize`, against loading and saving", ours, partial(in_scratch, lambda out: load().save_pretrained(out)))
+    yield Case(
+        "`dequantize`, against loading and saving", ours, partial(in_scratch, lambda out: load().save_pretrained(out))
+    )
 
 
 SECTIONS = {
@@ -299,7 +318,10 @@ def main() -> int:
             seconds, ratio = race(case)
             misses += (is_missed := case.target is not None and ratio > case.target)
             target = "" if case.target is None else f"{case.target:g}{', missed' if is_missed else ''}"
-            print(f"| {section} | {case.name} | {1e3 * seconds:.3g} | {ratio:.2f} | {target} |", flush=True)
+            print(
+                f"| {section} | {case.name} | {float(format(1e3 * seconds, '.3g')):g} | {ratio:.2f} | {target} |",
+                flush=True,
+            )
     return int(misses > 0)
 
 

@@ -61,6 +61,6 @@ class CpuLayer:
             raise TypeError(f"the indices must be integers, not {ids.dtype}")
         if dtype not in (np.float32, np.float16):
             raise TypeError(f"the rows can be float32 or float16, not {dtype}")
-        rows, y = np.require(ids, np.int64, "CA"), np.empty((*ids.shape, self._shape[1]), dtype)
+        rows, y = np.require(ids, np.int64, ["C", "A"]), np.empty((*ids.shape, self._shape[1]), dtype)
         self._kernel.lookup(rows.ctypes.data, rows.size, dtype.name, y.ctypes.data)
         return y

@@ -14,7 +14,11 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 ADAPTERS = {
     "plain": ("llama", False, {"target_modules": "all-linear"}),
     "dora": ("llama", False, {"target_modules": ["v_proj", "down_proj", "embed_tokens"], "use_dora": True}),
-    "patterns": ("llama", False, {"use_rslora": True, "rank_pattern": {"q_proj": 2}, "alpha_pattern": {r"1\..*v_proj": 3}}),
+    "patterns": (
+        "llama",
+        False,
+        {"use_rslora": True, "rank_pattern": {"q_proj": 2}, "alpha_pattern": {r"1\..*v_proj": 3}},
+    ),
     "biases": ("qwen2", False, {"target_modules": ["k_proj"], "lora_bias": True, "bias": "all"}),
     "a tied head": ("llama", True, {"target_modules": ["lm_head", "o_proj"]}),
     "a tied embedding": ("llama", True, {"target_modules": ["embed_tokens"]}),
@@ -79,5 +83,5 @@ def test_what_is_no_plain_sum_is_refused_by_name(tmp_path, config, cause):
 def test_an_adapter_of_another_model_is_refused(tmp_path):
     tuned(tmp_path, "adapter")
     save(tmp_path / "base", config_of("llama", hidden_size=96))
-    with pytest.raises(ValueError, match="do not fit .*another model"):
+    with pytest.raises(ValueError, match=r"do not fit .*another model"):
         quantize(tmp_path, adapter=tmp_path / "adapter")

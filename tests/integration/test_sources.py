@@ -211,7 +211,9 @@ def test_a_gate_with_one_output_stays_dense(tmp_path):
 
 def test_layers_that_a_model_keeps_in_float32_stay_so(tmp_path):
     auto, sizes = transformers.AutoModelForSeq2SeqLM, {"d_model": 64, "d_kv": 16, "d_ff": 96, "num_heads": 4}
-    save(tmp_path / "dense", transformers.T5Config(vocab_size=160, num_layers=1, decoder_start_token_id=0, **sizes), auto)
+    save(
+        tmp_path / "dense", transformers.T5Config(vocab_size=160, num_layers=1, decoder_start_token_id=0, **sizes), auto
+    )
     quantize(tmp_path / "dense", tmp_path / "out", calibration=[{"input_ids": x, "labels": x} for x in batches()])
     model = auto.from_pretrained(tmp_path / "out", dtype=torch.float16)
     model.save_pretrained(tmp_path / "again")

@@ -82,7 +82,11 @@ SETTINGS = {
     "mamba2": {"num_heads": 8, "n_groups": 1, "state_size": 16},
     "zamba2": {"layers_block_type": ["mamba", "hybrid"], "n_mamba_heads": 8},
     "gemma3n_text": {"num_kv_shared_layers": 0, "activation_sparsity_pattern": [0.0, 0.0], "intermediate_size": 128},
-    "gemma4_text": {"layer_types": ["sliding_attention", "full_attention"], "enable_moe_block": True, "top_k_experts": 2},
+    "gemma4_text": {
+        "layer_types": ["sliding_attention", "full_attention"],
+        "enable_moe_block": True,
+        "top_k_experts": 2,
+    },
     "dbrx": {
         **{"n_heads": 4, "n_layers": 2, "attn_config": {"kv_n_heads": 4, "rope_theta": 1e4, "clip_qkv": 8.0}},
         "ffn_config": {"ffn_hidden_size": 128, "moe_num_experts": 4, "moe_top_k": 2},
@@ -96,6 +100,7 @@ SETTINGS = {
     "afmoe": {"score_func": "sigmoid", "route_norm": True, "n_group": 1, "topk_group": 1},
     "glm4_moe": {"head_dim": 32},
     "glm4_moe_lite": {"first_k_dense_replace": 1, "topk_method": "noaux_tc", "moe_layer_freq": 1},
+    "xlm-roberta": {"position_embedding_type": "absolute"},
     "hy_v3": {"expert_hidden_dim": 64, "first_k_dense_replace": 1, "route_norm": True, "qk_norm": True},
     "minimax_m2": {"rotary_dim": 32, "scoring_func": "sigmoid", "use_routing_bias": True},
     "qwen4_exp_text": {"output_gate_type": "sigmoid"},

@@ -19,7 +19,6 @@ from ..torch._module import PackedMatrix, PackedModule
 from . import _dense, _mixtures, _replace
 from ._checkpoint import Checkpoint
 
-
 _HOW = (
     "`from_pretrained` cannot quantize, because watersic calibrates first: run `python -m watersic quantize MODEL "
     "--bits 4 -o FOLDER`, and load that folder"

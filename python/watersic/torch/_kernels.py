@@ -123,7 +123,10 @@ class Halves:
     def expand(self, expert: int, half: int, dtype: torch.dtype) -> torch.Tensor:
         """On a GPU."""
         assert self._view is not None
-        dense, stream = self._data.new_empty(self._shapes[half], dtype=dtype), _cuda.current_stream(self._data.get_device())
+        dense, stream = (
+            self._data.new_empty(self._shapes[half], dtype=dtype),
+            _cuda.current_stream(self._data.get_device()),
+        )
         target = _type_name("x", dtype), dense.data_ptr(), self._shapes[half]
         self._view.dequantize(self._table, (expert, half), target, stream)
         return dense
