@@ -280,11 +280,11 @@ fn a_lookup_gives_the_rows_of_the_dense_weights() {
             let (mut wide, mut narrow) = (vec![f32::NAN; expected.len()], vec![bf16::NAN; expected.len()]);
             cpu.lookup(&rows, &mut wide).unwrap();
             cpu.lookup(&rows, &mut narrow).unwrap();
-            assert_tokens_close(&wide, &expected, k, 1e-5, cpu.kernel().name());
-            assert_eq!(narrow, wide.into_iter().map(bf16::from_f32).collect::<Vec<_>>());
             let mut alone = vec![0.0_f32; k];
             cpu.lookup(&rows[70..71], &mut alone).unwrap();
             assert_eq!(alone, wide[70 * k..][..k]);
+            assert_tokens_close(&wide, &expected, k, 1e-5, cpu.kernel().name());
+            assert_eq!(narrow, wide.into_iter().map(bf16::from_f32).collect::<Vec<_>>());
             cpu.lookup::<f32>(&[], &mut []).unwrap();
             assert_mentions(cpu.lookup(&[177], &mut narrow[..k]).unwrap_err(), &["no row 177"]);
             assert_mentions(cpu.lookup(&[0, 1], &mut narrow[..k]).unwrap_err(), &["2 rows"]);
