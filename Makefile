@@ -36,7 +36,7 @@ export NVDISASM_PATH := $(PACKAGES)/cuda/nvidia/cu13/bin
 export CUTLASS_INCLUDE := $(PACKAGES)/cuda/cutlass_library/source/include
 export LIBCLANG_PATH := $(PACKAGES)/cuda/clang/native
 # The budgets are held on these, and all checks share that one run of nvcc. What users install has every common one.
-CHECKS := lint test-rust kernel-report test-capi test-python test-transformers test-vllm test-oldest test-released test-integrations
+CHECKS := lint test-rust test-candle-cuda kernel-report test-capi test-python test-transformers test-vllm test-oldest test-released test-integrations
 $(CHECKS): export WATERSIC_CUDA_ARCHS = 80 90 120
 LLAMA_CRATE := llama-cpp-sys-2-0.1.161
 
@@ -48,6 +48,7 @@ help:
 	@echo "make test               every check that CI runs"
 	@echo "make test-integrations  the slow checks against PyTorch, transformers, PEFT and vLLM"
 	@echo "make test-vllm          the plugin and seven families in vLLM's CPU build"
+	@echo "make test-candle-cuda   the candle modules on candle's CUDA backend, with the stand-in driver"
 	@echo "make test-oldest        the oldest supported torch and transformers, on Python 3.12"
 	@echo "make test-released      the first release's examples and tests, against today's libraries"
 	@echo "make test-arm           the format and the CPU kernels on emulated Arm"
@@ -187,5 +188,6 @@ test-capi: sim
 	LD_LIBRARY_PATH=$(SIM) tests/capi/run.sh target/capi-tests/cuda cuda
 
 include python/wheel.mk
+include tests/candle/candle.mk
 include tests/kit/kit.mk
 include tests/released/released.mk

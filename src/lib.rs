@@ -27,7 +27,8 @@
 //! | none | [`mod@format`] and [`cpu`]: all that a CPU server needs |
 //! | `cuda` | `cuda`, the GPU backend. Building it needs nvcc and libclang. |
 //! | `encode` | `encode`, the encoder for single layers |
-//! | `candle` | `candle`, the layer as a candle module |
+//! | `candle` | `candle`: packed layers as candle modules |
+//! | `candle-cuda` | The same on a GPU |
 //! | `model` | `model`: quantizing, evaluating and running whole models |
 //! | `theory` | `theory`: the paper's limits, schemes and figures |
 //! | `capi` | The C interface |

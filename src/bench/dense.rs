@@ -28,6 +28,8 @@ pub(super) struct DenseRotation {
 impl DenseRotation {
     /// Enough dense copies of a layer to fill `bytes`.
     pub fn new(packed: &CudaRotation, bytes: usize) -> Result<Self> {
+        // candle links the library.
+        #[cfg(not(feature = "candle-cuda"))]
         // SAFETY: this only tries to load the library.
         ensure!(unsafe { sys::is_culib_present() }, Unsupported, "libcublas is not on the library path");
         let (stream, layer, failed) = (packed.stream().clone(), packed.layer(), failure("allocating"));

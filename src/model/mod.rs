@@ -27,6 +27,8 @@ mod text;
 
 pub use checkpoint::Checkpoint;
 pub use checkpoint::export::{DequantizeOptions, DequantizeReport, dequantize};
+#[cfg(feature = "candle")]
+pub(crate) use checkpoint::folder::{Shard, open_shards};
 #[cfg(feature = "command")]
 #[doc(hidden)]
 pub use checkpoint::packed::PackedFolder;

@@ -1,4 +1,4 @@
-"""Puts the GPU kit together: python pack.py KIT WHEEL MODEL PYTEST, with cargo's JSON messages on standard input."""
+"""Puts the GPU kit together: python pack.py KIT WHEEL MODEL PYTEST TOOLKIT, with cargo's JSON messages as its input."""
 
 import json
 import shutil
@@ -25,19 +25,23 @@ def without_caches(entry: tarfile.TarInfo) -> tarfile.TarInfo | None:
 
 
 def main() -> None:
-    built, (kit, wheel, model, pytest) = executables(), map(Path, sys.argv[1:])
+    built, (kit, wheel, model, pytest, toolkit) = executables(), map(Path, sys.argv[1:])
     shutil.rmtree(kit, ignore_errors=True)
     kit.mkdir(parents=True)
     shutil.copy(wheel, kit)
     shutil.copy(Path(__file__).with_name("run.py"), kit)
 
     layers = {name: layer for path in model.glob("*.safetensors") for name, layer in watersic.load(path).items()}
-    # The two programs embed the same kernels, and this preset's window is long enough to notice.
+    # The programs embed the same kernels, and this preset's window is long enough to notice.
     with tempfile.TemporaryDirectory() as folder, tarfile.open(kit / "tests.tar.xz", "w:xz", preset=9) as archive:
         root = Path(folder)
         watersic.save(root / "layers.safetensors", {name: one for name, one in layers.items() if ".layers.0." in name})
-        for name, program in (("watersic", built["watersic"]), ("gpu-tests", built["gpu"])):
-            subprocess.run(["strip", "-o", root / name, program], check=True)
+        for name, program in (("watersic", "watersic"), ("gpu-tests", "gpu"), ("candle-tests", "candle")):
+            subprocess.run(["strip", "-o", root / name, built[program]], check=True)
+        # candle links these, and the machine may have no toolkit.
+        (root / "for-candle").mkdir()
+        for library in ("libcublas.so.13", "libcurand.so.10"):
+            shutil.copy(toolkit / "lib" / library, root / "for-candle")
         members = {path.name: path for path in root.iterdir()} | {name: ROOT / name for name in SOURCES}
         for name, path in (members | {"site": pytest}).items():
             archive.add(path, name, filter=without_caches)

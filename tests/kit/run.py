@@ -54,12 +54,14 @@ def steps(root: Path, doctor_flags: list[str]) -> list[Step]:
         "-k",
         "cuda or captured",
     ]
+    libraries = os.pathsep.join(filter(None, [str(root / "for-candle"), os.environ.get("LD_LIBRARY_PATH")]))
     real_layers = "--model", str(root / "layers.safetensors")
     return [
         Step("Every kernel, and real layers", doctor("--only", "cpu,kernels,streams,model", *real_layers), 0.25),
         Step("Timings", doctor("--only", "bench"), 0.4),
         Step("torch, torch.compile and a tiny model", doctor("--only", "torch"), 0.25),
         Step("The crate's GPU tests", [str(root / "gpu-tests")], 0.25),
+        Step("The candle modules", ["env", f"LD_LIBRARY_PATH={libraries}", str(root / "candle-tests")], 0.15),
         Step("torch and transformers", pytest + [f"tests/integration/{name}" for name in TORCH_TESTS], 0.25),
         sanitized("memcheck"),
         sanitized("racecheck"),

@@ -1,6 +1,5 @@
-//! Whole models, on tiny ones made of seeded random weights, and the candle module.
+//! Whole models, on tiny ones made of seeded random weights.
 
-mod candle;
 mod checkpoints;
 mod cli;
 #[path = "../common/mod.rs"]

@@ -40,6 +40,17 @@ impl Shard {
     }
 }
 
+/// The files of a folder or a hub id of any family, for a stack that has its own network.
+#[cfg(feature = "candle")]
+pub fn open_shards(model: &Path) -> Result<Vec<Shard>> {
+    let folder = super::hub::resolve(model, &|_| Ok(()), &mut drop)?;
+    ensure!(folder.is_dir(), InvalidInput, "{} is a file: name a model's folder", folder.display());
+    let has_adapter = folder.join(adapter::CONFIG).exists();
+    config(&folder)?;
+    ensure!(!has_adapter, Unsupported, "{} has an adapter, which only `quantize` merges", folder.display());
+    weight_files(&folder)?.iter().map(|file| Shard::open(file)).collect()
+}
+
 pub fn config(folder: &Path) -> Result<Object> {
     let path = folder.join(CONFIG);
     if fs::symlink_metadata(&path).is_err() {

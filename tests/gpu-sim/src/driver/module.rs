@@ -182,3 +182,9 @@ pub extern "C" fn cuOccupancyMaxActiveBlocksPerMultiprocessor(
         blocks.set(device.blocks_per_multiprocessor.min(by_shared).min(by_threads))
     })
 }
+
+/// A program that links the driver needs this symbol, even if it loads no file.
+#[unsafe(no_mangle)]
+pub extern "C" fn cuModuleLoad(_module: Out<Handle>, _path: *const c_char) -> Status {
+    locked("cuModuleLoad", None, |_| Err(error!(NotSupported, "modules are loaded only from memory")))
+}
