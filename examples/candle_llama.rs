@@ -1,6 +1,6 @@
 //! A Llama in candle, on a quantized folder. Only its `Linear` and its `Embedding` are this crate's.
 //!
-//!     cargo run --release --example candle_llama [--features candle-cuda] -- FOLDER "The capital of France is" [--cuda]
+//!     cargo run --release --example candle_llama [--features candle-cuda] -- FOLDER PROMPT [--cuda]
 
 use std::path::Path;
 

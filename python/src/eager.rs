@@ -27,7 +27,8 @@ impl Torch {
 }
 
 impl Torch {
-    /// The call and its new output, if the operands are contiguous, on this GPU or else the CPU, and of the layer's sizes.
+    /// The call and its new output, if the operands are contiguous, on this GPU or else the CPU, and of the layer's
+    /// sizes.
     pub fn prepare<'py>(
         &self,
         x: &Bound<'py, PyAny>,

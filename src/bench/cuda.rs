@@ -135,8 +135,8 @@ impl CudaExpertRotation {
         &self.stream
     }
 
-    /// The mean seconds of a whole call on this type, and the mean stored bytes that one reads, over enough calls to read as
-    /// much as the copies were made for.
+    /// The mean seconds of a whole call on this type, and the mean stored bytes that one reads, over enough calls to
+    /// read as much as the copies were made for.
     pub fn pass<T: Element + DeviceRepr>(&mut self, tokens: usize, round: fn(f32) -> T) -> Result<(f64, usize)> {
         let (stream, first, failed) = (&self.stream, &self.sets[0], failure("allocating"));
         let (mut routes, mut read) = (Vec::new(), 0);

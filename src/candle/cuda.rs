@@ -50,7 +50,8 @@ fn read_floats<'a>(operand: Operand<'a>, stream: &'a CudaStream) -> Result<(Devi
     })
 }
 
-/// New storage of `count` values, which `fill` must enqueue the writing of. It also gets a workspace of so many `bytes`.
+/// New storage of `count` values, which `fill` must enqueue the writing of. It also gets a workspace of so many
+/// `bytes`.
 fn output(
     device: &CudaDevice,
     (dtype, count): (DType, usize),
@@ -63,7 +64,8 @@ fn output(
         bytes: usize,
         fill: impl FnOnce(DevicePointer, u64) -> crate::Result<()>,
     ) -> Result<CudaStorage> {
-        // SAFETY: `fill` writes all of the output, and the kernels read nothing of a workspace that they have not written.
+        // SAFETY: `fill` writes all of the output, and the kernels read nothing of a workspace that they have not
+        // written.
         let (mut y, mut workspace) =
             unsafe { (device.alloc::<T>(count.max(1))?, (bytes > 0).then(|| device.alloc::<u8>(bytes)).transpose()?) };
         if count > 0 {

@@ -4,8 +4,8 @@
 //! and never synchronises, so it can be captured in a CUDA graph. All of its scratch memory is the caller's workspace.
 //!
 //! Two rules come with cudarc's buffers. Make them and their streams from one `CudaContext` value, since cudarc orders
-//! their uses only within it; any others are refused. To capture a call, first call its `disable_event_tracking`: a capture cannot wait for the
-//! events that cudarc otherwise attaches to them.
+//! their uses only within it; any others are refused. To capture a call, first call its `disable_event_tracking`: a
+//! capture cannot wait for the events that cudarc otherwise attaches to them.
 //!
 //! ```no_run
 //! use watersic::Batch;

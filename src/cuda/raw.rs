@@ -73,7 +73,8 @@ impl RawCall {
     }
 
     /// On sm_90 and later a call is a programmatic dependent launch: it may start before the kernel ahead of it on the
-    /// stream has ended, and lets the next do so. That changes no result. `WATERSIC_PDL=0` turns it off for the process.
+    /// stream has ended, and lets the next do so. That changes no result. `WATERSIC_PDL=0` turns it off for the
+    /// process.
     pub fn overlap(self, overlap: bool) -> Self {
         Self { overlap, ..self }
     }

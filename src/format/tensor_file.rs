@@ -15,8 +15,9 @@ use crate::{Error, Result};
 
 /// An ordinary safetensors file, mapped into memory.
 ///
-/// Once the file has been changed in place, taking a tensor is an error. A tensor that was taken before is a view of the
-/// file, so use it at once. Replacing the file by a rename, as [`FileWriter`](super::FileWriter) does, changes nothing.
+/// Once the file has been changed in place, taking a tensor is an error. A tensor that was taken before is a view of
+/// the file, so use it at once. Replacing the file by a rename, as [`FileWriter`](super::FileWriter) does, changes
+/// nothing.
 #[derive(Clone, Debug)]
 pub struct TensorFile {
     pub(super) origin: Arc<Origin>,

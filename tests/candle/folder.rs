@@ -66,7 +66,9 @@ fn saved() -> TempDir {
         "model_type": "llama", "hidden_size": WIDTH, "intermediate_size": INNER, "num_hidden_layers": 1,
         "num_attention_heads": 4, "num_key_value_heads": 2, "vocab_size": WORDS, "rms_norm_eps": 1e-5,
         "rope_theta": 500.0, "max_position_embeddings": 64, "tie_word_embeddings": true,
-        "quantization_config": {"quant_method": "watersic", "format_version": 2, "packed_embeddings": ["model.embed_tokens"]},
+        "quantization_config": {
+            "quant_method": "watersic", "format_version": 2, "packed_embeddings": ["model.embed_tokens"],
+        },
     });
     fs::write(folder.path().join("config.json"), config.to_string()).unwrap();
     let words = json!({"model": {"type": "WordLevel", "vocab": {"a": 0}, "unk_token": "a"}});

@@ -151,10 +151,11 @@ pub(super) trait Simd: Copy {
         for lane in 0..Self::LANES {
             square[lane] = rows[lane * stride];
         }
-        unroll!(_pass in [0, 1, 2, 3] below Self::LANES.ilog2() => {
+        unroll!(pass in [0, 1, 2, 3] below Self::LANES.ilog2() => {
             let before = square;
             for pair in 0..Self::LANES / 2 {
-                [square[pair], square[pair + Self::LANES / 2]] = self.deal(before[2 * pair], before[2 * pair + 1], _pass);
+                let dealt = self.deal(before[2 * pair], before[2 * pair + 1], pass);
+                [square[pair], square[pair + Self::LANES / 2]] = dealt;
             }
         });
         square

@@ -42,7 +42,8 @@ pub struct GenerateOptions {
 }
 
 impl GenerateOptions {
-    /// Up to 256 tokens, or as many as the model's settings allow, from seed 0, with the prompt as a user's message in the model's chat template.
+    /// Up to 256 tokens, or as many as the model's settings allow, from seed 0, with the prompt as a user's message in
+    /// the model's chat template.
     pub fn new() -> Self {
         Self::default()
     }
@@ -87,8 +88,8 @@ impl GenerateOptions {
         Self { is_raw, ..self }
     }
 
-    /// Whether the settings of the model's `generation_config.json` are applied, as they are by default. One that cannot
-    /// be, such as `num_beams`, is then an error. Its end tokens count either way.
+    /// Whether the settings of the model's `generation_config.json` are applied, as they are by default. One that
+    /// cannot be, such as `num_beams`, is then an error. Its end tokens count either way.
     pub fn generation_config(self, is_applied: bool) -> Self {
         Self { ignores_stored: !is_applied, ..self }
     }
@@ -286,7 +287,10 @@ impl Model {
         let system = options.system.iter().map(|message| ("system", "system message", message.as_str()));
         let turns: Vec<_> = system.chain([("user", "prompt", prompt)]).collect();
         let render = |tagged: &str| {
-            let message = |&(role, _, text): &(&str, &str, &str)| json!({"role": role, "content": if role == tagged { format!("{TAG} {text} {TAG}") } else { text.into() }});
+            let message = |&(role, _, text): &(&str, &str, &str)| {
+                let content = if role == tagged { format!("{TAG} {text} {TAG}") } else { text.into() };
+                json!({"role": role, "content": content})
+            };
             self.tokenizer.chat(&turns.iter().map(message).collect::<Vec<_>>(), &Value::Null, true)
         };
         if !options.is_raw
