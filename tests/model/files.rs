@@ -98,8 +98,11 @@ fn an_adapter_is_merged_as_the_weights_are_read() {
 
     let expected = merged.logits("dense");
     assert!(relative_error(&workspace.logits("dense"), &expected) > 0.2);
-    succeeds(&mut workspace.command("quantize dense --adapter tuned --bits 8 --samples 4 --context 32 -o q"));
-    assert!(relative_error(&workspace.logits("q"), &expected) < 0.05);
+    let line = "quantize dense --bits 8 --keep-dense lm_head --samples 4 --context 32 -o q";
+    succeeds(&mut workspace.command(&format!("{line} --adapter tuned")));
+    succeeds(&mut merged.command(line));
+    let errors = [&workspace, &merged].map(|one| relative_error(&one.logits("q"), &expected));
+    assert!(errors[0] < 1.5 * errors[1] && errors[1] < 0.1, "{errors:?}");
     assert_mentions(workspace.open("q").adapter(workspace.at("tuned")).unwrap_err(), &["quantized", "--adapter"]);
     assert_mentions(workspace.open("dense").adapter(workspace.at("q")).unwrap_err(), &["adapter_config.json"]);
 

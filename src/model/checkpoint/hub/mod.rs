@@ -104,7 +104,8 @@ fn download(mut commit: Commit<'_>, listing: &Listing, check: Check<'_>) -> Resu
     for name in [adapter::CONFIG, adapter::WEIGHTS].into_iter().filter(|name| names.contains(*name)) {
         commit.get(name)?;
     }
-    if !names.contains(CONFIG) || !names.contains(SINGLE_FILE) && !names.contains(INDEX) {
+    let has_model = names.contains(CONFIG) && (names.contains(SINGLE_FILE) || names.contains(INDEX));
+    if names.contains(adapter::CONFIG) && !has_model {
         folder::ensure_no_adapter(&snapshot)?;
     }
     if let Some(name) = ending_in(&[".gguf"]).filter(|_| !names.contains(SINGLE_FILE) && !names.contains(INDEX)) {
