@@ -12,6 +12,7 @@ use crate::{Error, Result};
 pub(crate) const PARTIAL_PREFIX: &str = ".watersic-partial-";
 
 /// Lets `fill` write a temporary file beside `path`, then renames it into place. On failure nothing is left.
+#[cfg(any(feature = "model", feature = "theory"))]
 pub(crate) fn write(path: &Path, fill: impl FnOnce(&mut dyn Write) -> Result<()>) -> Result<()> {
     write_for(Readers::default(), path, fill)
 }
