@@ -6,19 +6,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import offline
 import pytest
 
 sys.path.insert(0, str(Path(__file__).parents[2] / "python/tests"))
 
-# Nothing here needs the network, and vLLM must stay on this machine.
-os.environ.update(
-    DO_NOT_TRACK="1",
-    GLOO_SOCKET_IFNAME="lo",
-    HF_HUB_OFFLINE="1",
-    VLLM_CPU_KVCACHE_SPACE="1",
-    VLLM_HOST_IP="127.0.0.1",
-    VLLM_NO_USAGE_STATS="1",
-)
+os.environ.update(offline.VARIABLES, VLLM_CPU_KVCACHE_SPACE="1")
 
 
 def path_from(variable):

@@ -19,16 +19,14 @@ import warnings
 from collections import Counter
 from pathlib import Path
 
+import offline
+
 os.environ.update(
-    DO_NOT_TRACK="1",
-    GLOO_SOCKET_IFNAME="lo",
-    HF_HUB_OFFLINE="1",
+    offline.VARIABLES,
     OMP_NUM_THREADS="1",
     TORCHDYNAMO_DISABLE="1",
     VLLM_CPU_OMP_THREADS_BIND="nobind",
     VLLM_ENABLE_V1_MULTIPROCESSING="0",
-    VLLM_HOST_IP="127.0.0.1",
-    VLLM_NO_USAGE_STATS="1",
     WATERSIC_THREADS="1",
 )
 
